@@ -1,0 +1,103 @@
+"""A cell: its parameters, its limits, and the file that holds them."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from cells.circuit import Circuit
+from cells.limits import Limits
+from cells.support import units
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from cells.support.files import PathLike, write_atomically
+from cells.support.settings import Seconds, Settings, bundled_names, find_file, format_version, measured_in, to_toml
+from cells.table import POSITIVE, Table, table_in
+
+if TYPE_CHECKING:
+    from cells.kernels.model import Model
+
+_BUNDLED = Path(__file__).parent / "bundled"
+
+
+class Thermal(Settings):
+    heat_capacity_j_per_k: Annotated[float, measured_in("J/K")] = Field(gt=0)
+    cooling_w_per_k: Annotated[float, measured_in("W/K")] = Field(gt=0)
+
+
+class ModelError(Settings):
+    """How far the model's voltage is from the real cell's, and for how long an error lasts. Filters go by it."""
+
+    voltage_v: Annotated[Table, table_in("V"), POSITIVE] = Table(values=0.015)
+    correlation_s: Seconds = Field(default=300.0, ge=0)
+
+
+class Cell(Settings):
+    format: Annotated[int, format_version(1)] = 1
+    name: str
+    description: str = ""
+    credit: str = ""
+    capacity_ah: Annotated[float, measured_in("Ah")] = Field(gt=0)
+    coulombic_efficiency: float = Field(default=1.0, gt=0, le=1)
+    limits: Limits
+    thermal: Thermal | None = None
+    circuit: Circuit
+    model_error: ModelError = ModelError()
+
+    @model_validator(mode="after")
+    def _check_limits_against_ocv(self) -> Self:
+        half_full_v = float(self.ocv_v(0.5))
+        if not self.limits.min_voltage_v < half_full_v < self.limits.max_voltage_v < 2 * half_full_v:
+            raise InputError(
+                f"the limits, {self.limits.min_voltage_v:g} to {self.limits.max_voltage_v:g} V, do not fit an OCV of "
+                f"{half_full_v:g} V at half charge. Give both for one cell, in volts."
+            )
+        return self
+
+    def compile(self) -> "Model":
+        """The model in the form that kernels take."""
+        return self.circuit.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v)
+
+    def ocv_v(self, soc: ArrayLike, temperature_c: float = 25.0) -> Floats:
+        """The open-circuit voltage, midway between the hysteresis branches."""
+        return self.circuit.ocv_v.on_grid(np.ravel(soc), temperature_c).reshape(np.shape(soc))
+
+    def soc_at_ocv(self, voltage_v: ArrayLike, temperature_c: float = 25.0) -> Floats:
+        """The inverse of `ocv_v`, within 0..1."""
+        from cells.kernels.solve import resting_soc
+
+        flat = np.array(voltage_v, dtype=float).ravel()
+        return resting_soc(self.compile(), flat, float(temperature_c)).reshape(np.shape(voltage_v))
+
+    def simulate(
+        self, time_s: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike = 25.0, initial_soc: float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """SOC and terminal voltage at each time, from rest. Each current holds until the next time."""
+        from cells.kernels.solve import simulate
+
+        try:
+            inputs = [np.array(values, dtype=float) for values in np.broadcast_arrays(time_s, current_a, temperature_c)]
+        except ValueError:
+            raise InputError("current_a and temperature_c must each be one number, or one for each time.") from None
+        if inputs[0].ndim != 1 or not np.isfinite(inputs).all() or np.any(np.diff(inputs[0]) < 0):
+            raise InputError("simulate takes 1-D arrays of finite numbers, and time must not run backwards.")
+        model = self.compile()
+        start = np.zeros(len(model.state_scale))
+        start[0] = units.fraction(initial_soc)
+        states, voltage_v = simulate(model, start, *inputs)
+        return states[:, 0], voltage_v
+
+    def save(self, path: PathLike) -> None:
+        write_atomically(Path(path), to_toml(self.as_dict()))
+
+
+def load(name_or_path: PathLike = "nca-18650") -> Cell:
+    """Read a bundled cell by name, or a cell file by path."""
+    return Cell.read(find_file("cell", name_or_path, _BUNDLED))
+
+
+def names() -> list[str]:
+    """The names of the bundled cells."""
+    return bundled_names(_BUNDLED)

@@ -1,0 +1,48 @@
+"""What no lab log can tell about a cell, and the limits to fall back on without it."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+
+from cells.cell import Thermal
+from cells.fitting.lab_test import Trial
+from cells.limits import Limits
+from cells.support.errors import located
+from cells.support.settings import Settings, format_version
+
+
+class Datasheet(Settings):
+    format: Annotated[int, format_version(1)] = 1
+    name: str | None = None
+    description: str = ""
+    credit: str = ""
+    limits: dict[str, Any] = {}  # any of the keys of `Limits`  # noqa: RUF012
+    thermal: Thermal | None = None
+
+    def complete_limits(self, slow: Sequence[Trial], dynamic: Sequence[Trial]) -> Limits:
+        """The stated limits, with the extremes of the logs in place of those left out, marked as inferred."""
+        trials = [*slow, *dynamic]
+        voltage_v = np.concatenate([trial.voltage_v for trial in trials])
+        current_a = np.concatenate([trial.current_a for trial in trials])
+        temperature_c = np.concatenate([trial.temperature_c for trial in trials])
+        seen = {
+            "min_voltage_v": round(float(np.nanmin(voltage_v)), 2),
+            "max_voltage_v": round(float(np.nanmax(voltage_v)), 2),
+            "max_discharge_a": _rounded_up(current_a.max()),
+            # With no charge in any log, the slow test's own rate is the one known to be gentle.
+            "max_charge_a": _rounded_up(max(-current_a.min(), slow[0].current_a.max())),
+            "min_temperature_c": math.floor(temperature_c.min()),
+            "max_temperature_c": math.ceil(temperature_c.max()),
+        }
+        if "max_voltage_v" not in self.limits:
+            # A regenerative pulse may pass the voltage at which a charge ends.
+            seen["charge_voltage_v"] = round(max(float(np.nanmax(trial.voltage_v)) for trial in slow), 2)
+        with located("the datasheet's limits"):
+            return Limits.parse({**seen, "inferred": [key for key in seen if key not in self.limits], **self.limits})
+
+
+def _rounded_up(current_a: float) -> float:
+    step = 10.0 ** (math.floor(math.log10(current_a)) - 2)
+    return float(f"{math.ceil(round(current_a / step, 6)) * step:.3g}")

@@ -1,0 +1,52 @@
+"""Runs any model forwards, from current to voltage, and backwards, from voltage to SOC."""
+
+import numpy as np
+
+from cells.kernels.jit import kernel, subroutine
+from cells.kernels.model import Model, advance, respond
+from cells.support.arrays import Floats
+
+
+@kernel
+def simulate(
+    model: Model, start: Floats, time_s: Floats, current_a: Floats, temperature_c: Floats
+) -> tuple[Floats, Floats]:
+    """The state and the terminal voltage at each sample."""
+    states, voltage_v = np.empty((len(time_s), len(start))), np.empty(len(time_s))
+    state, scratch = start.copy(), np.empty(len(start))
+    for k in range(len(time_s)):
+        if k:
+            advance(model, state, time_s[k] - time_s[k - 1], current_a[k - 1], temperature_c[k - 1], scratch)
+        source_v, drop_v, _ = respond(model, state, current_a[k], temperature_c[k], scratch)
+        voltage_v[k] = source_v - drop_v
+        for j in range(len(state)):
+            states[k, j] = state[j]
+    return states, voltage_v
+
+
+@subroutine
+def soc_at_voltage(
+    model: Model, voltage_v: float, current_a: float, temperature_c: float, state: Floats, scratch: Floats
+) -> float:
+    """The SOC, within 0..1, at which a rested cell shows this voltage as the current starts. Overwrites `state`."""
+    for j in range(len(state)):
+        state[j] = 0.0
+    low, high = 0.0, 1.0
+    for _ in range(40):
+        state[0] = 0.5 * (low + high)
+        source_v, drop_v, _ = respond(model, state, current_a, temperature_c, scratch)
+        if source_v - drop_v < voltage_v:
+            low = state[0]
+        else:
+            high = state[0]
+    return 1.0 if high == 1.0 else low
+
+
+@kernel
+def resting_soc(model: Model, voltage_v: Floats, temperature_c: float) -> Floats:
+    soc = np.full(len(voltage_v), np.nan)
+    state, scratch = np.empty(len(model.state_scale)), np.empty(len(model.state_scale))
+    for k in range(len(voltage_v)):
+        if np.isfinite(voltage_v[k]):
+            soc[k] = soc_at_voltage(model, voltage_v[k], 0.0, temperature_c, state, scratch)
+    return soc
