@@ -1,0 +1,1 @@
+"""Compiled filters. They know a cell only through `cells.kernels.model`."""

@@ -1,0 +1,42 @@
+"""Finds a strategy by name."""
+
+import inspect
+from typing import Any
+
+from cells import Cell
+from cells.support.errors import InputError, located
+from cells.support.registry import Registry
+from estimators.base import Estimator
+
+REGISTRY = Registry(
+    "estimator",
+    Estimator,
+    group="bms.estimators",
+    builtin={
+        "default": "estimators.kalman:Ekf",
+        "coulomb": "estimators.simple:CoulombCounter",
+        "ocv": "estimators.simple:OcvLookup",
+        "ekf": "estimators.kalman:Ekf",
+    },
+)
+
+
+def create(
+    name: str | type[Estimator], cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any
+) -> Estimator:
+    """Make an estimator from a name, a `module:Class` or a class.
+
+    `initial_soc` is a guess, one for all cells or one for each. Left out, it comes from the first voltage.
+    """
+    strategy = REGISTRY.find(name) if isinstance(name, str) else name
+    with located(f"estimator {name if isinstance(name, str) else name.__name__}"):
+        try:
+            inspect.signature(strategy).bind(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)
+        except TypeError as error:
+            raise InputError(f"its __init__ must take cell, n_cells, initial_soc and any tuning: {error}.") from None
+        return strategy(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)
+
+
+def names() -> list[str]:
+    """The names that `create` knows, installed plug-ins included."""
+    return REGISTRY.names()

@@ -1,0 +1,22 @@
+"""The two baselines: charge alone, and voltage alone. Neither has an uncertainty."""
+
+import numpy as np
+
+from estimators.compiled import CompiledEstimator
+from estimators.kernels.open_loop import OpenLoop
+
+
+class CoulombCounter(CompiledEstimator):
+    """Counts charge from the first guess. It keeps that guess's error, and drifts with the current sensor."""
+
+    _trusts_voltage = False
+
+    def _new_filter(self) -> OpenLoop:
+        states = len(self._model.state_scale)
+        return OpenLoop(np.zeros((self.n_cells, states)), np.zeros((self.n_cells, states)), self._trusts_voltage)
+
+
+class OcvLookup(CoulombCounter):
+    """Reads SOC off the OCV curve, after the ohmic drop. Right at rest, and wrong under load."""
+
+    _trusts_voltage = True
