@@ -71,6 +71,16 @@ class Cell(Settings):
         flat = np.array(voltage_v, dtype=float).ravel()
         return resting_soc(self.compile(), flat, float(temperature_c)).reshape(np.shape(voltage_v))
 
+    def resistance_ohm(self, soc: float = 0.5, temperature_c: float = 25.0) -> float:
+        """The voltage lost for each amp, one second into a 1C discharge."""
+        _, voltage_v = self.simulate([0, 0, 1], [0, self.capacity_ah, self.capacity_ah], temperature_c, soc)
+        return float(voltage_v[0] - voltage_v[2]) / self.capacity_ah
+
+    def hysteresis_v(self, soc: float = 0.5) -> float:
+        """How far from the OCV a rested cell may lie."""
+        hysteresis = self.circuit.hysteresis
+        return float(hysteresis.voltage_v.on_grid(soc, 25.0)[0, 0]) if hysteresis else 0.0
+
     def simulate(
         self, time_s: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike = 25.0, initial_soc: float = 1.0
     ) -> tuple[Floats, Floats]:

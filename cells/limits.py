@@ -26,6 +26,16 @@ class Limits(Settings):
     def full_voltage_v(self) -> float:
         return self.charge_voltage_v or self.max_voltage_v
 
+    @property
+    def plausible_v(self) -> tuple[float, float]:
+        """Outside this, a voltage is not one such cell's."""
+        return 0.5 * self.min_voltage_v, 1.25 * self.max_voltage_v
+
+    @property
+    def charging_range_c(self) -> tuple[float, float]:
+        low_c, high_c = self.min_charge_temperature_c, self.max_charge_temperature_c
+        return self.min_temperature_c if low_c is None else low_c, self.max_temperature_c if high_c is None else high_c
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for low, high in (

@@ -34,6 +34,11 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
+def large_subroutine(function: Function) -> Function:
+    """A subroutine that is called, not copied into each caller, which would take too long to compile."""
+    return cast(Function, numba.njit(_nrt=False, **_OPTIONS)(function))
+
+
 def implements(interface: Callable[..., Any], model_class: type) -> Callable[[Function], Function]:
     """Make a function the one that `interface` runs when its first argument is a `model_class` tuple."""
 

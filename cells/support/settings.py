@@ -35,6 +35,7 @@ Celsius = Annotated[float, measured_in("degC"), Field(gt=-100, lt=200)]
 Fraction = Annotated[float, BeforeValidator(units.fraction)]
 Seconds = Annotated[float, measured_in("s")]
 Volts = Annotated[float, measured_in("V")]
+Watts = Annotated[float, measured_in("W")]
 
 
 class Settings(BaseModel):
@@ -72,6 +73,11 @@ class Settings(BaseModel):
         with located(path):
             return cls.parse(content)
 
+    @classmethod
+    def of(cls, given: PathLike | Mapping[str, Any] | None) -> Self:
+        """From a file, from its keys, or with None, the defaults."""
+        return cls.parse(given or {}) if given is None or isinstance(given, Mapping) else cls.read(given)
+
     def as_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
 
@@ -88,6 +94,15 @@ def _first_fault(error: ValidationError) -> str:
     else:
         message = f"{fault['msg'].removeprefix('Input ').replace('tuple', 'list')}, not {fault['input']!r:.60}."
     return f"{key}: {message}" if key else message
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with the keys of `over` in place of its own, table by table."""
+    both = {**base, **over}
+    for key in base.keys() & over.keys():
+        if isinstance(base[key], Mapping) and isinstance(over[key], Mapping):
+            both[key] = merged(base[key], over[key])
+    return both
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

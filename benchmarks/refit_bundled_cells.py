@@ -1,0 +1,32 @@
+"""Fits the bundled cells again from the public data: python benchmarks/refit_bundled_cells.py DATA/cells"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+CELLS = {
+    "nca-18650": (
+        "panasonic_18650pf",
+        ["ocv_25C"],
+        [
+            "cycle1_25C",
+            "cycle2_25C",
+            "cycle1_10C",
+            "cycle2_10C",
+            "cycle2_0C",
+            "cycle3_0C",
+            "cycle1_-10C",
+            "cycle2_-10C",
+        ],
+    ),
+    "lfp-26650": ("a123_26650", ["ocv_5C", "ocv_25C", "ocv_45C"], ["udds_5C", "udds_25C", "udds_45C"]),
+}
+
+for name, (folder, slow, dynamic) in CELLS.items():
+    command = [sys.executable, "-m", "bms", "fit", "--out", str(ROOT / "cells" / "bundled" / f"{name}.toml")]
+    command += ["--datasheet", str(ROOT / "examples" / "datasheets" / f"{name}.toml")]
+    for option, tests in (("--ocv", slow), ("--dynamic", dynamic)):
+        for test in tests:
+            command += [option, str(Path(sys.argv[1]) / folder / f"{test}.csv")]
+    subprocess.run(command, check=True)

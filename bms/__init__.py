@@ -1,0 +1,29 @@
+"""The pack manager, the loop that joins it to a bench and a scenario, and the record that the loop leaves."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bms.pack.manager import PackManager
+    from bms.record.result import Result
+    from bms.runs import replay, run
+
+__all__ = ["PackManager", "Result", "replay", "run"]
+
+# Imported on first use, so that `bms --help` need not wait for numpy and numba.
+_HOMES = {
+    "PackManager": "bms.pack.manager",
+    "Result": "bms.record.result",
+    "replay": "bms.runs",
+    "run": "bms.runs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bms' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,94 @@
+"""The commands that work on files and start no run."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bms.cli import options
+
+
+def fit(
+    ocv: Annotated[list[Path], Option(metavar="FILE", help="A slow discharge and charge, at about C/20. It repeats.")],
+    dynamic: Annotated[list[Path], Option(metavar="FILE", help="A drive cycle or pulse test. It repeats.")],
+    out: Annotated[Path, Option(metavar="CELL.toml", help="The cell file to write.")],
+    model: Annotated[str, Option(metavar="NAME", help="The structure to fit.")] = "ecm",
+    rc_pairs: Annotated[int, Option(metavar="N", help="The most RC pairs to use.")] = 3,
+    hysteresis: Annotated[bool, Option(help="Fit one-state hysteresis.")] = True,
+    start_soc: options.StartSoc = None,
+    datasheet: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file with the cell's name and limits.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a cell file to lab tests.
+
+    Example: bms fit --ocv slow.csv --dynamic udds.csv --out my-cell.toml
+    """
+    import cells
+    import hal
+    from bms.cli.fitting import require_writable, tell_fit
+    from bms.cli.session import soc_option
+    from cells.support.errors import unknown
+
+    if model != "ecm":
+        raise unknown("model", model, ["ecm"])
+    require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
+    start = soc_option("--start-soc", start_soc)
+    logs = {path: hal.read_log(path) for path in (*ocv, *dynamic)}
+    fitted = cells.fit(
+        [logs[path].lab_test() for path in ocv],
+        [logs[path].lab_test() for path in dynamic],
+        name=out.stem,
+        rc_pairs=rc_pairs,
+        hysteresis=hysteresis,
+        start_soc=start,
+        datasheet=datasheet,
+    )
+    out.parent.mkdir(parents=True, exist_ok=True)
+    fitted.cell.save(out)
+    tell_fit(fitted, out, [warning for log in logs.values() for warning in log.warnings], as_json)
+
+
+def report(run: Annotated[Path, Argument(help="A run folder.")], as_json: options.Json = False) -> None:
+    """Draw a run's report again.
+
+    Example: bms report runs/udds-20260101-120000
+    """
+    from bms.record.folder import to_json
+    from bms.report.run import write_report
+
+    path = write_report(run)
+    print(to_json({"report": str(path)}) if as_json else path)
+
+
+def list_names(
+    kind: Annotated[str, Argument(help="cells, estimators, scenarios or benches.")], as_json: options.Json = False
+) -> None:
+    """List what is bundled or installed.
+
+    Example: bms list estimators
+    """
+    import cells
+    import estimators.registry
+    import hal.registry
+    import scenarios
+    from bms.cli.terminal import drawn, out
+    from bms.record.folder import to_json
+    from bms.wording import Table
+    from cells.support.errors import unknown
+
+    kinds = {
+        "cells": (cells.names, lambda name: cells.load(name).description),
+        "estimators": (estimators.names, estimators.registry.REGISTRY.describe),
+        "scenarios": (scenarios.names, lambda name: scenarios.load(name).description),
+        "benches": (hal.registry.REGISTRY.names, hal.registry.REGISTRY.describe),
+    }
+    if kind not in kinds:
+        raise unknown("kind", kind, kinds)
+    names, describe = kinds[kind]
+    rows = [(name, describe(name)) for name in names()]
+    if as_json:
+        print(to_json([{"name": name, "description": description} for name, description in rows], indent=2))
+    else:
+        out.print(drawn(Table(kind, ["", ""], rows)))

@@ -1,0 +1,29 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+_CELL_HELP = "A bundled cell's name, or a cell file."
+
+Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
+OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]
+Bench = Annotated[str, Option(metavar="SPEC", help="sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file.")]
+Series = Annotated[int | None, Option(metavar="N", help="Cells in series.")]
+Parallel = Annotated[int | None, Option(metavar="N", help="Cells in each parallel group.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Seeds the simulated noise and spread.  [default: 0]")]
+StartSoc = Annotated[str | None, Option(metavar="SOC", help="Where the cells truly start: 0.8 or 80%.")]
+InitialSoc = Annotated[str | None, Option(metavar="SOC", help="The estimators' first guess: 0.8 or 80%.")]
+Estimators = Annotated[
+    list[str] | None, Option(metavar="NAME", help="A strategy, or module:Class. It repeats; the first one steers.")
+]
+Pack = Annotated[Path | None, Option(metavar="FILE", help="A pack file, with changes to the pack manager's settings.")]
+Changes = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="NAME.KEY=VALUE", help="Set a value of an estimator, the bench or the pack file. It repeats."
+    ),
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder.  [default: runs/NAME-TIME]")]
+Json = Annotated[bool, Option("--json", help="Print one JSON value.")]

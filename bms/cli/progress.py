@@ -1,0 +1,46 @@
+"""The progress bar of a run."""
+
+from typing import Self
+
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from rich.table import Column
+
+from bms.cli.terminal import err, plain, say
+from bms.pack.guard import Event
+from bms.pack.manager import PackManager, Status
+from bms.wording import clock, number
+
+_STYLES = {"alert": "bold yellow", "bench": "", "note": "", "warning": "yellow", "trip": "bold red"}
+_MOST_LINES = 30
+
+
+class ProgressBar:
+    def __init__(self) -> None:
+        words = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, ratio=1))
+        self._bar = Progress(
+            BarColumn(20),
+            TaskProgressColumn(),
+            words,
+            console=err,
+            transient=True,
+            expand=True,
+            disable=not err.is_terminal,
+        )
+        self._task, self._lines = self._bar.add_task("starting", total=1.0), 0
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if err.is_terminal:
+            self._bar.stop()
+
+    def show(self, manager: PackManager, status: Status, done: float, doing: str) -> None:
+        now = f"{clock(status.time_s)}  {number(status.current_a, 'z6.2f')} A  SOC {number(100 * status.soc, '.0f')} %"
+        self._bar.update(self._task, completed=done, description=plain(f"{now}  {doing}").plain)
+
+    def tell(self, time_s: float, event: Event) -> None:
+        if event["kind"] in _STYLES and self._lines < _MOST_LINES:
+            self._lines += 1
+            say(f"{time_s:.1f} s, {event['kind']}: {event['message']}", _STYLES[event["kind"]])

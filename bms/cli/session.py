@@ -1,0 +1,81 @@
+"""What the commands that start the loop have in common."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import typer
+
+from bms import wording
+from bms.cli import exits
+from bms.cli.changes import read_changes
+from bms.cli.terminal import out, say, show
+from bms.loop import Viewer
+from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
+from bms.record.result import Outcome, Result
+from bms.runs import Options
+from cells.support import units
+from cells.support.errors import located
+
+
+def soc_option(name: str, text: str | None) -> float | None:
+    with located(name):
+        return None if text is None else units.fraction(text)
+
+
+class Session:
+    """Checks the shared options before anything is opened."""
+
+    def __init__(
+        self,
+        estimators: list[str] | None,
+        initial_soc: str | None,
+        settings: list[str] | None,
+        pack: Path | None,
+        folder: Path | None,
+    ) -> None:
+        self._estimators, self._folder = estimators or ["default"], folder
+        self._initial_soc = soc_option("--initial-soc", initial_soc)
+        self.changes = read_changes(settings, self._estimators, pack)
+        if folder:
+            require_unused(folder)
+
+    def options(self, name: str, viewer: Viewer) -> Options:
+        return Options(
+            estimator=self._estimators,
+            initial_soc=self._initial_soc,
+            tuning=self.changes.tuning,
+            pack=self.changes.pack,
+            out=self._folder or fresh_folder(name),
+            viewer=viewer,
+        )
+
+
+def conclude(start: Callable[[], Result], as_json: bool) -> None:
+    """Run, print the closing table, and exit with the run's status."""
+    try:
+        result = start()
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "result"):
+            raise
+        result = interrupt.result
+    summary = result.summary
+    if as_json:
+        print(to_json({**summary, "folder": str(result.folder)}, indent=2))
+    else:
+        verdict = wording.VERDICTS[result.status]
+        say(f"{summary['name']}: {verdict}. {wording.subject(summary)}.", "bold" if result.passed else "bold red", out)
+        show(wording.Table("", ["", ""], wording.headlines(summary)))
+        show(wording.estimator_table(summary))
+        show(wording.event_table("Faults", summary["faults"], most=8))
+        assert result.folder
+        say("", console=out)
+        say(
+            f"Report: {result.folder / REPORT}" if (result.folder / REPORT).exists() else f"Record: {result.folder}",
+            "",
+            out,
+        )
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}", "bold yellow")
+    if summary["reason"]:
+        say(summary["reason"], "" if result.passed else "red")
+    raise typer.Exit(exits.OF_OUTCOME[Outcome(result.status)])

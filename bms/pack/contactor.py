@@ -1,0 +1,72 @@
+"""The pack's states, which own the contactor."""
+
+import math
+from enum import StrEnum
+
+from pydantic import Field
+
+from bms.pack.sensors import Sensors
+from cells.support.settings import Seconds, Settings
+from hal import Command, Contactor, Mode, Setpoint
+
+
+class State(StrEnum):
+    STANDBY = "standby"
+    PRECHARGE = "precharge"
+    RUN = "run"
+    FAULT = "fault"
+
+
+class ContactorSettings(Settings):
+    precharge_s: Seconds = Field(default=0.5, ge=0)
+
+
+_CONTACTOR = {State.PRECHARGE: Contactor.PRECHARGE, State.RUN: Contactor.CLOSED}
+_NO_CURRENT = Setpoint()
+
+
+class StateMachine:
+    """Standby, then precharge, then run, while the pack is wanted. A trip leads to fault from any of them."""
+
+    def __init__(self, settings: ContactorSettings, has_contactor: bool, capacity_ah: float) -> None:
+        self.state = State.STANDBY
+        self.command: Command | None = None  # the last one given
+        self.precharge_s = settings.precharge_s if has_contactor else 0.0
+        self._settled_a, self._since_s = capacity_ah / 5, math.nan
+
+    def time_in(self, state: State, time_s: float) -> float:
+        return time_s - self._since_s if self.state is state else 0.0
+
+    def update(self, sensors: Sensors, wanted: bool, tripped: bool) -> list[State]:
+        """Move on as far as this sample allows. Returns the states entered."""
+        entered = []
+        while (state := self._next(sensors, wanted, tripped)) is not self.state:
+            self.state, self._since_s = state, sensors.time_s
+            entered.append(state)
+        return entered
+
+    def admit(self, setpoint: Setpoint | None) -> Command:
+        """The command for this state. Only in `run` does a setpoint get through."""
+        passed = setpoint if setpoint is not None and self.state is State.RUN else _NO_CURRENT
+        self.command = Command(passed, _CONTACTOR.get(self.state, Contactor.OPEN))
+        return self.command
+
+    def excess_a(self, current_a: float) -> float:
+        """How far a measured current lies outside all that the last command could have caused."""
+        if self.command is None or self.command.setpoint.mode is Mode.VOLTAGE:
+            return 0.0
+        mode, value = self.command.setpoint[:2]
+        # A tenth over leaves room for a sensor's gain error.
+        reach_a = 1.1 * value if mode is Mode.CURRENT else math.copysign(math.inf, value) if mode is Mode.POWER else 0.0
+        return max(current_a - max(reach_a, 0.0), min(reach_a, 0.0) - current_a)
+
+    def _next(self, sensors: Sensors, wanted: bool, tripped: bool) -> State:
+        if tripped:
+            return State.FAULT
+        if not wanted or self.state is State.FAULT:
+            return State.STANDBY
+        if self.state is State.STANDBY and sensors.complete and not sensors.contactor_closed:
+            return State.PRECHARGE
+        if self.state is State.PRECHARGE and sensors.time_s - self._since_s >= self.precharge_s - 1e-9:
+            return State.PRECHARGE if abs(sensors.current_a) > self._settled_a else State.RUN
+        return self.state

@@ -1,0 +1,119 @@
+"""One protection: a signal, the levels at which it warns and trips, and how it recovers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from bms.kernels.survey import Finding
+from cells.support import units
+from cells.support.errors import InputError, located
+from cells.support.settings import Seconds, Settings
+
+Event = dict[str, Any]
+# A warning lasts this long after its cause, so that a value on the edge does not flood the record.
+_WARNING_HOLD_S = 10.0
+
+
+class RuleSettings(Settings):
+    """A user's changes to a rule. Levels are in the rule's own unit, and `false` turns one off."""
+
+    enabled: bool = True
+    warn: Literal[False] | float | str | None = None
+    trip: Literal[False] | float | str | None = None
+    hysteresis: float | str | None = None
+    debounce_s: Seconds | None = Field(default=None, ge=0)
+    latch: bool | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    signal: Callable[[], Finding]  # the worst value, and its channel
+    says: str  # a format, with {value}, {channel} and {level}
+    unit: str
+    warn: float | None
+    trip: float | None
+    hysteresis: float
+    debounce_s: float
+    worse: int = 1  # 1 if higher values are worse, -1 if lower ones are
+    latch: bool = True
+
+    def changed(self, settings: RuleSettings) -> Self:
+        changes: dict[str, Any] = settings.model_dump(exclude_none=True, exclude={"enabled"})
+        for key in changes.keys() & {"warn", "trip", "hysteresis"}:
+            unit = "K" if (key, self.unit) == ("hysteresis", "degC") else self.unit
+            with located(key):
+                changes[key] = None if changes[key] is False else units.quantity(changes[key], unit)
+        rule = replace(self, **changes)
+        if rule.hysteresis < 0:
+            raise InputError("hysteresis must not be negative.")
+        if rule.warn is not None and rule.trip is not None and rule.worse * (rule.warn - rule.trip) > 0:
+            if settings.warn is not None:
+                raise InputError(f"warn, {rule.warn:g}, lies beyond trip, {rule.trip:g}. A warning comes first.")
+            rule = replace(rule, warn=rule.trip)
+        return rule
+
+
+class _Debounce:
+    """Time beyond a level counts up and time within it counts down, so that a chattering fault still gets through."""
+
+    def __init__(self, level: float, debounce_s: float) -> None:
+        self.level, self._debounce_s = level, debounce_s
+        self.beyond, self.count_s = False, 0.0
+
+    def passed(self, badness: float, dt_s: float) -> bool:
+        self.count_s = min(self.count_s + dt_s, self._debounce_s) if self.beyond else max(self.count_s - dt_s, 0.0)
+        self.beyond = badness > self.level
+        return self.beyond and self.count_s >= self._debounce_s - 1e-9
+
+
+class Guard:
+    def __init__(self, rule: Rule) -> None:
+        self.rule, self.warning, self.tripped = rule, False, False
+        self._signal, self._worse = rule.signal, rule.worse
+        self._warn, self._trip = (
+            _Debounce(math.inf if level is None else rule.worse * level, rule.debounce_s)
+            for level in (rule.warn, rule.trip)
+        )
+        self._quiet_below, self._idle = min(self._warn.level, self._trip.level), True
+        self._recovered, self._calm_s = True, 0.0
+
+    def check(self, dt_s: float, events: list[Event]) -> None:
+        value, channel = self._signal()
+        badness = self._worse * value
+        if self._idle and not badness > self._quiet_below:
+            return
+        self._recovered = badness <= self._trip.level - self.rule.hysteresis
+        self._calm_s = self._calm_s + dt_s if badness <= self._warn.level - self.rule.hysteresis else 0.0
+        if self._warn.passed(badness, dt_s) and not self.warning:
+            self.warning = True
+            events.append(self._raised("warning", value, channel, self.rule.warn))
+        elif self.warning and self._calm_s >= _WARNING_HOLD_S:
+            self.warning = False
+            events.append(self._cleared("warning"))
+        if self._trip.passed(badness, dt_s) and not self.tripped:
+            self.tripped = True
+            events.append(self._raised("trip", value, channel, self.rule.trip))
+        elif not self.rule.latch:
+            self.reset(events)
+        counting = any(each.beyond or each.count_s for each in (self._warn, self._trip))
+        self._idle = not (counting or self.warning or self.tripped)
+
+    def reset(self, events: list[Event]) -> None:
+        """Clear a trip, if its cause has gone."""
+        if self.tripped and self._recovered:
+            self.tripped = False
+            events.append(self._cleared("trip"))
+
+    def _raised(self, kind: str, value: float, channel: int, level: float | None) -> Event:
+        message = f"{self.rule.name}: {self.rule.says.format(value=value, channel=channel + 1, level=level)}"
+        event: Event = {"kind": kind, "fault": self.rule.name, "message": message}
+        if "{channel" in self.rule.says:
+            event["channel"] = channel + 1
+        return event
+
+    def _cleared(self, what: str) -> Event:
+        return {"kind": "cleared", "fault": self.rule.name, "message": f"{self.rule.name}: the {what} has cleared"}

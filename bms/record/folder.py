@@ -1,0 +1,129 @@
+"""The files of a run folder."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from cells.support.files import PathLike, read_text, write_atomically
+
+SAMPLES, EVENTS, SUMMARY, REPORT = "samples.csv", "events.jsonl", "summary.json", "report.html"
+FORMAT = 1
+
+
+class RecordError(Exception):
+    """The record could not be written."""
+
+
+def fresh_folder(name: str, parent: Path = Path("runs")) -> Path:
+    """A path for a run that was given none. It does not exist yet."""
+    stem = f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40].lower() or 'run'}-{datetime.now():%Y%m%d-%H%M%S}"
+    return next(path for n in count(1) if not (path := parent / (stem if n == 1 else f"{stem}-{n}")).exists())
+
+
+def require_unused(folder: PathLike) -> None:
+    path = Path(folder)
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{folder} exists already, and a run is never overwritten. Name a new folder.")
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: a number that is not known is null."""
+    return json.dumps(_finite(value), indent=indent, allow_nan=False, default=str)
+
+
+def _finite(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class RunFolder:
+    """Writes as the run goes, and only whole lines."""
+
+    def __init__(self, path: PathLike, columns: Sequence[str]) -> None:
+        self.path, self._width = Path(path), len(columns)
+        require_unused(path)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._samples = (self.path / SAMPLES).open("xb", buffering=0)
+            self._events = (self.path / EVENTS).open("xb", buffering=0)
+        except OSError as error:
+            raise InputError(f"cannot make the run folder {path}: {error.strerror}.") from None
+        header = io.StringIO()
+        csv.writer(header, lineterminator="\n").writerow(columns)
+        self._append(self._samples, header.getvalue().encode())
+
+    def add_rows(self, rows: Floats) -> None:
+        """Columns beyond those named are left out."""
+        text = io.BytesIO()
+        frame = pl.from_numpy(rows[:, : self._width], orient="row")
+        frame.write_csv(text, include_header=False, float_precision=6, float_scientific=False)
+        self._append(self._samples, text.getvalue().replace(b"NaN", b""))
+
+    def add_events(self, events: Iterable[Mapping[str, Any]]) -> None:
+        self._append(self._events, "".join(to_json(event) + "\n" for event in events).encode())
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        with self._writing(SUMMARY):
+            write_atomically(self.path / SUMMARY, to_json(summary, indent=2) + "\n")
+
+    def close(self) -> None:
+        self._samples.close()
+        self._events.close()
+
+    def _append(self, file: io.FileIO, data: bytes) -> None:
+        whole = file.tell()
+        with self._writing(Path(str(file.name)).name):
+            try:
+                while data:
+                    data = data[file.write(data) :]
+            except OSError:
+                with suppress(OSError):  # half a row could be read as a wrong number
+                    file.truncate(whole)
+                    file.seek(whole)
+                raise
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RecordError(f"cannot write {self.path / name}: {error.strerror}.") from None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if not (folder / SUMMARY).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {SUMMARY}.")
+    try:
+        summary = json.loads(read_text(folder / SUMMARY))
+        version = summary["format"]
+    except (ValueError, LookupError, TypeError):
+        raise InputError(f"{folder / SUMMARY} is damaged, or is not a run's summary.") from None
+    if version != FORMAT:
+        raise InputError(f"{folder} has format {version}, and this release reads up to {FORMAT}. Upgrade bms-emulator.")
+    return dict(summary)
+
+
+def read_events(folder: Path) -> Iterator[dict[str, Any]]:
+    # Only whole lines: a killed run may end on half of one.
+    for number, line in enumerate(read_text(folder / EVENTS).split("\n")[:-1], start=1):
+        try:
+            yield json.loads(line)
+        except ValueError:
+            raise InputError(f"{folder / EVENTS}: line {number} is damaged.") from None

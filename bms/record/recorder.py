@@ -1,0 +1,116 @@
+"""Keeps the record of one run, in a folder or in memory."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from bms.interrupts import undisturbed
+from bms.pack.guard import Event
+from bms.pack.manager import PackManager, Status
+from bms.record.folder import FORMAT, RecordError, RunFolder
+from bms.record.result import Outcome, Result
+from bms.record.table import Block, Group, Table
+from bms.record.tally import Tally
+from cells.support.arrays import Floats
+from cells.support.files import PathLike
+from hal import Sample
+
+_MOST_NOTICES = 100  # in the summary; events.jsonl has them all
+
+
+class Recorder:
+    def __init__(
+        self, manager: PackManager, has_reference: bool, heading: Mapping[str, Any], out: PathLike | None
+    ) -> None:
+        bench, names = manager.bench, list(manager.estimation.estimators)
+        self._has_reference, self._balancing, self._heading = (
+            has_reference,
+            bench.balancing and not bench.actuator,
+            heading,
+        )
+        groups = [Group("time_s"), Group("current_a"), Group("voltage_v", bench.series)]
+        groups += [Group("temperature_c", bench.sensors)]
+        groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
+        groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
+        columns = [column for group in groups for column in group.columns]
+        groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
+        self._table, self._tally = Table(groups, self._take_block), Tally(names)
+        self._unknown = np.full(bench.series, math.nan)
+        self.listeners: list[Callable[[Block], None]] = []
+        self._warnings: list[str] = []
+        self._faults: list[Event] = []
+        self._blocks: list[Floats] = []
+        self._events: list[Event] = []
+        self._folder = None if out is None else RunFolder(out, columns)
+        if self._folder:
+            self._folder.write_summary(self._summary(Outcome.RUNNING, ""))
+
+    def add(self, sample: Sample, status: Status, soc_ref: Floats | None) -> None:
+        parts = [(sample.time_s, sample.current_a), sample.voltage_v, sample.temperature_c]
+        if self._has_reference:
+            parts.append(self._unknown if soc_ref is None else soc_ref)
+        if self._balancing:
+            parts.append(self._unknown if sample.bleed_a is None else sample.bleed_a)
+        for estimate in status.estimates:
+            parts += (estimate.soc, estimate.soc_std)
+        parts += [estimate.voltage_v for estimate in status.estimates]
+        if self._table.add(parts):
+            self.flush()
+
+    def tell(self, time_s: float, events: list[Event]) -> None:
+        with undisturbed():
+            stamped = [{"time_s": round(time_s, 6), **event} for event in events]
+            self._warnings += [event["message"] for event in events if event["kind"] == "alert"]
+            self._events += stamped
+            notices = [event for event in stamped if event["kind"] in ("warning", "trip")]
+            self._faults += notices[: _MOST_NOTICES - len(self._faults)]
+
+    def flush(self) -> None:
+        with undisturbed():
+            self._table.flush()
+            if self._folder and self._events:
+                self._folder.add_events(self._events)
+                self._events.clear()
+
+    def finish(self, outcome: Outcome, reason: str, extra: Mapping[str, Any]) -> Result:
+        try:
+            self.flush()
+            summary = {**self._summary(outcome, reason), **extra}
+            if self._folder:
+                self._folder.write_summary(summary)
+        except RecordError as error:
+            summary = {**self._summary(Outcome.RECORD_FAILED, str(error)), **extra}
+            with suppress(RecordError):
+                assert self._folder
+                self._folder.write_summary(summary)
+        if self._folder:
+            self._folder.close()
+            return Result(summary, self._folder.path, None, None)
+        samples = dict(self._table.split(np.concatenate(self._blocks))) if self._blocks else {}
+        return Result(summary, None, samples, self._events)
+
+    def _take_block(self, rows: Floats, block: Block) -> None:
+        if self._folder:
+            self._folder.add_rows(rows)
+        else:
+            self._blocks.append(rows.copy())
+        self._tally.add(block)
+        for listener in self.listeners:
+            listener(block)
+
+    def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": version("bms-emulator"),
+            "status": outcome.value,
+            "reason": reason,
+            "samples": self._table.rows,
+            **self._tally.figures(),
+            "faults": self._faults,
+            "warnings": [*self._warnings[:_MOST_NOTICES], *self._tally.doubts()],
+            **self._heading,
+        }

@@ -1,0 +1,74 @@
+"""The figures of a run's summary, worked out as its blocks go by."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bms.record.table import Block
+from cells.support.arrays import Floats
+from estimators.scores import Scorer
+
+_POOR_MODEL_V = 0.06
+
+
+def _number(value: float) -> float | None:
+    return round(float(value), 6) if math.isfinite(value) else None
+
+
+class Tally:
+    def __init__(self, estimators: Sequence[str]) -> None:
+        self._scorers = {name: Scorer() for name in estimators}
+        self._last: dict[str, Floats] = {}
+        self._first_s = math.nan
+        self._flowing_a = self._discharged_as = self._charged_as = 0.0
+        self._extremes = {name: (math.nan, math.nan) for name in ("current_a", "voltage_v", "temperature_c")}
+
+    def add(self, block: Block) -> None:
+        time_s = block["time_s"]
+        if not self._last:
+            self._first_s = time_s[0]
+        dt_s = np.diff(time_s, prepend=self._last.get("time_s", time_s[0]))
+        current_a = np.r_[self._flowing_a, block["current_a"]]
+        current_a = current_a[np.maximum.accumulate(np.arange(len(current_a)) * np.isfinite(current_a))]
+        self._flowing_a, moved_as = current_a[-1], current_a[:-1] * dt_s
+        self._discharged_as += moved_as[moved_as > 0].sum()
+        self._charged_as -= moved_as[moved_as < 0].sum()
+        for name, (low, high) in self._extremes.items():
+            values = block[name].ravel()
+            self._extremes[name] = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
+        for name, scorer in self._scorers.items():
+            scorer.add_voltage(block[f"voltage_est_{name}"], block["voltage_v"])
+            if "soc_ref" in block:
+                scorer.add(block[f"soc_est_{name}"], block["soc_ref"])
+        self._last = {name: values[-1].copy() for name, values in block.items()}
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "duration_s": _number(float(self._last["time_s"]) - self._first_s) if self._last else 0.0,
+            "discharged_ah": _number(self._discharged_as / 3600),
+            "charged_ah": _number(self._charged_as / 3600),
+            "extremes": {name: list(map(_number, pair)) for name, pair in self._extremes.items()},
+            **({"final_soc_ref": self._final("soc_ref")} if "soc_ref" in self._last else {}),
+            "estimators": {
+                name: {
+                    "final_soc": self._final(f"soc_est_{name}"),
+                    "final_soc_std": self._final(f"soc_std_{name}"),
+                    **{key: _number(value) for key, value in scorer.scores().items()},
+                }
+                for name, scorer in self._scorers.items()
+            },
+        }
+
+    def doubts(self) -> Iterator[str]:
+        """Reasons not to believe the estimates."""
+        errors_mv = [scorer.scores().get("voltage_rmse_mv", math.nan) for scorer in self._scorers.values()]
+        if (best_mv := np.fmin.reduce(errors_mv)) > 1e3 * _POOR_MODEL_V:
+            yield (
+                f"The model's voltage is {best_mv:.0f} mV RMS from the measured one, so the SOC may be far off. "
+                "Check the cell file, the parallel count and the first guess."
+            )
+
+    def _final(self, group: str) -> list[float | None]:
+        return [_number(value) for value in self._last.get(group, ())]

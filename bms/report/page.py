@@ -1,0 +1,30 @@
+"""The page that every report shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bms.wording import Table
+from cells.support.files import write_atomically
+
+
+@dataclass
+class Page:
+    title: str
+    subtitle: str
+    verdict: str
+    good: bool
+    reason: str = ""
+    headlines: Sequence[tuple[str, str]] = ()
+    warnings: Sequence[str] = ()
+    sections: list[Table | dict[str, Any]] = field(default_factory=list)  # tables and figures, in order
+    footnote: str = ""
+
+    def write(self, path: Path) -> None:
+        from plotly.offline import get_plotlyjs
+
+        pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+        write_atomically(path, pages.get_template("page.html").render(page=self, plotly=get_plotlyjs()))

@@ -1,0 +1,141 @@
+"""The plots of a run's report."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bms.record.table import Block
+from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, Figure
+from bms.report.thinning import Line, SampleFile, Spans
+from cells.support.arrays import Floats
+
+_BUCKETS = 1200
+_HEAT_MAP_VALUES = 60_000
+_MOST_LINES = 4  # a larger pack is drawn as its extremes, with a heat map
+_MOST_MARKS = 300
+
+
+class RunFigure:
+    def __init__(self, samples: SampleFile, estimators: Sequence[str], series: int) -> None:
+        self._estimators, self._series = estimators, series
+        size = max(1, math.ceil(samples.rows / _BUCKETS))
+        coarse = size * math.ceil(min(samples.rows, _BUCKETS) * series / _HEAT_MAP_VALUES) or 1
+        self._lines: dict[str, dict[str, Line]] = defaultdict(lambda: defaultdict(lambda: Line(size)))
+        self._bands: dict[str, Spans] = defaultdict(lambda: Spans(size))
+        self._maps: dict[str, Spans] = defaultdict(lambda: Spans(coarse))
+        self._origin_s, self._last_s = math.nan, 0.0
+        for block in samples.blocks(coarse):
+            self._take(block)
+        self.duration_s = self._last_s
+        self._unit, self._unit_s = (
+            ("h", 3600) if self._last_s > 7200 else ("min", 60) if self._last_s > 600 else ("s", 1)
+        )
+
+    def draw(self, events: Iterable[dict[str, Any]]) -> dict[str, Any]:
+        figure = Figure(f"Time, {self._unit}")
+        figure.panel("Current, A (discharge is positive)")
+        self._draw_lines(figure, "current_a", INK)
+        figure.panel("Cell voltage, V")
+        self._draw_lines(figure, "voltage_v")
+        figure.panel("State of charge, %, with ±3σ")  # noqa: RUF001
+        self._draw_estimators(figure, "soc")
+        self._draw_lines(figure, "soc_ref", INK, "dot", "reference")
+        if "soc_ref" in self._lines:
+            figure.panel("SOC error, points, with ±3σ", self._error_range())  # noqa: RUF001
+            self._draw_estimators(figure, "error")
+        if "temperature_c" in self._lines:
+            figure.panel("Temperature, °C")
+            self._draw_lines(figure, "temperature_c")
+        for title, spans in self._maps.items():
+            time_s, low, high = spans.spans
+            figure.panel(title)
+            figure.heat_map(title, time_s / self._unit_s, np.where(-low > high, low, high))
+        self._draw_events(figure, list(events))
+        return figure.as_dict()
+
+    def _take(self, block: Block) -> None:
+        if math.isnan(self._origin_s):
+            self._origin_s = block["time_s"][0, 0]
+        time_s = block["time_s"][:, 0] - self._origin_s
+        self._last_s = time_s[-1]
+        for name, scale in (("current_a", 1), ("voltage_v", 1), ("temperature_c", 1), ("soc_ref", 100)):
+            if name in block:
+                self._add_lines(name, time_s, scale * block[name])
+        for name in self._estimators:
+            soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
+            self._add_lines(f"soc {name}", time_s, soc)
+            self._add_band(f"soc {name}", time_s, np.maximum(soc - spread, 0), np.minimum(soc + spread, 100))
+            if "soc_ref" in block:
+                self._add_lines(f"error {name}", time_s, soc - 100 * block["soc_ref"])
+                self._add_band(f"error {name}", time_s, -spread, spread)
+        if self._series > _MOST_LINES:
+            for title, values in (
+                ("Each cell's voltage less the pack's mean, mV", 1e3 * block["voltage_v"]),
+                (
+                    "Each cell's estimated SOC less the pack's mean, points",
+                    100 * block[f"soc_est_{self._estimators[0]}"],
+                ),
+            ):
+                mean = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
+                self._maps[title].add(time_s, values - mean[:, None], values - mean[:, None])
+
+    def _add_lines(self, name: str, time_s: Floats, values: Floats) -> None:
+        if values.shape[1] <= _MOST_LINES:
+            noun = "sensor" if name == "temperature_c" and values.shape[1] != self._series else "cell"
+            columns = {f"{noun} {n + 1}" if values.shape[1] > 1 else "": column for n, column in enumerate(values.T)}
+        else:
+            columns = {"highest": np.fmax.reduce(values, axis=1), "lowest": np.fmin.reduce(values, axis=1)}
+        for label, column in columns.items():
+            self._lines[name][label].add(time_s, column)
+
+    def _add_band(self, name: str, time_s: Floats, low: Floats, high: Floats) -> None:
+        self._bands[name].add(time_s, np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1))
+
+    def _draw_lines(self, figure: Figure, name: str, colour: str = "", dash: str = "solid", group: str = "") -> None:
+        for number, (label, line) in enumerate(self._lines[name].items() if name in self._lines else ()):
+            time_s, values = line.points
+            known = _bridged(time_s, values)
+            # Colours belong to the estimators, so measured lines differ in shade and dash alone.
+            style = (colour, dash) if colour else ((INK, GREY)[number % 2], DASHES[number // 2])
+            figure.line(f"{group} {label}".strip(), time_s[known] / self._unit_s, values[known], *style, group or label)
+
+    def _draw_estimators(self, figure: Figure, quantity: str) -> None:
+        for number, name in enumerate(self._estimators):
+            colour, dash = COLOURS[number % len(COLOURS)], DASHES[number % len(DASHES)]
+            if f"{quantity} {name}" in self._bands:
+                time_s, low, high = self._bands[f"{quantity} {name}"].spans
+                figure.band(name, time_s / self._unit_s, low, high, colour, name)
+            self._draw_lines(figure, f"{quantity} {name}", colour, dash, name)
+
+    def _error_range(self) -> tuple[float, float] | None:
+        """Wide enough for every error and for the usual band, but not for the band of a first guess."""
+        errors = [line.points[1] for name in self._estimators for line in self._lines[f"error {name}"].values()]
+        bands = [np.sort(self._bands[f"error {name}"].spans[2]) for name in self._estimators]
+        usual = [band[int(0.9 * np.isfinite(band).sum()) :][:1] for band in bands]
+        widest = 1.1 * float(np.fmax.reduce(np.abs(np.concatenate(errors + usual))))
+        return (-widest, widest) if widest > 0 else None
+
+    def _draw_events(self, figure: Figure, events: list[dict[str, Any]]) -> None:
+        for kind, colour, symbol in (
+            ("step", GREY, "line-ns-open"),
+            ("injected", INK, "diamond-open"),
+            ("warning", COLOURS[4], "triangle-up"),
+            ("trip", ALARM, "x"),
+        ):
+            found = [event for event in events if event["kind"] == kind]
+            if found := found[:: 1 + len(found) // _MOST_MARKS]:
+                times = [(event["time_s"] - self._origin_s) / self._unit_s for event in found]
+                figure.marks(kind, times, [event["message"] for event in found], colour, symbol, rule=kind == "trip")
+
+
+def _bridged(time_s: Floats, values: Floats) -> Any:
+    """Which points to draw. A slow channel is joined across its usual gaps, and a dropout is left as a hole."""
+    known = np.isfinite(values)
+    if known.sum() < 2:
+        return known
+    gaps_s, after = np.diff(time_s[known]), np.flatnonzero(known)[:-1] + 1
+    known[after[gaps_s > 5 * np.percentile(gaps_s, 75)]] = True
+    return known

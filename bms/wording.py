@@ -1,0 +1,93 @@
+"""Puts a run's summary into words and tables, once for both the terminal and the report."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Summary = Mapping[str, Any]
+
+VERDICTS = {
+    "done": "Done",
+    "running": "Not finished",
+    "failed": "Failed",
+    "tripped": "Tripped",
+    "bench-failed": "The bench failed",
+    "record-failed": "The record failed",
+    "interrupted": "Interrupted",
+    "error": "Stopped by an error",
+}
+_SCORES = {
+    "rmse_pct": ("RMSE, points", ".2f"),
+    "mae_pct": ("MAE", ".2f"),
+    "max_pct": ("Max", ".2f"),
+    "voltage_rmse_mv": ("Voltage, mV", ".1f"),
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def number(value: float | None, style: str) -> str:
+    return "-" if value is None or not math.isfinite(value) else format(value, style)
+
+
+def clock(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
+def span(values: Sequence[float | None], style: str, unit: str, scale: float = 1.0) -> str:
+    """The one value, or the range of several."""
+    known = [scale * value for value in values if value is not None]
+    if not known:
+        return "-"
+    low, high = format(min(known), style), format(max(known), style)
+    return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def subject(summary: Summary) -> str:
+    bench = summary["bench"]
+    pack = f"{bench['series']}s{bench['parallel']}p {summary['settings']['cell']['name']}"
+    if summary["kind"] == "replay":
+        return f"Replay on {pack}"
+    return f"{pack} on {bench['name']}" + ("" if summary["seed"] is None else f", seed {summary['seed']}")
+
+
+def headlines(summary: Summary) -> list[tuple[str, str]]:
+    extremes = summary["extremes"]
+    lines = [
+        ("Duration", f"{clock(summary['duration_s'])}, {summary['samples']:,} samples"),
+        ("Charge out / in", f"{summary['discharged_ah']:.3f} / {summary['charged_ah']:.3f} Ah"),
+        ("Current", span(extremes["current_a"], "z.2f", "A")),
+        ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
+        ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
+        ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
+    ]
+    return [(label, value) for label, value in lines if value != "-"]
+
+
+def estimator_table(summary: Summary) -> Table:
+    results = summary["estimators"]
+    scores = {key: words for key, words in _SCORES.items() if any(key in each for each in results.values())}
+    rows = [
+        [
+            name,
+            span(each["final_soc"], ".1f", "%", 100),
+            number(300 * max(filter(None, each["final_soc_std"]), default=math.nan), ".1f"),
+            *(number(each.get(key), style) for key, (_, style) in scores.items()),
+        ]
+        for name, each in results.items()
+    ]
+    return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)  # noqa: RUF001
+
+
+def event_table(title: str, events: Sequence[Mapping[str, Any]], most: int) -> Table:
+    rows = [[f"{event['time_s']:.1f}", event["kind"], event["message"]] for event in events[:most]]
+    if len(events) > most:
+        rows.append(["", "", "There are more in events.jsonl."])
+    return Table(title, ["Time, s", "Kind", "What happened"], rows)

@@ -1,0 +1,150 @@
+"""The interface of a bench."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self
+
+from pydantic import Field
+
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from cells.support.settings import Settings, format_version
+from hal.messages import Command, Sample
+
+if TYPE_CHECKING:
+    from cells import Cell
+
+MOST_CELLS = 10_000
+
+
+class BenchError(Exception):
+    """The bench or its link failed."""
+
+
+@dataclass(frozen=True)
+class BenchInfo:
+    """What a bench declares of itself. The defaults are the cautious ones."""
+
+    name: str
+    series: int
+    parallel: int = 1
+    sensors: int = 0  # temperature sensors
+    period_s: float = 1.0  # the usual time from one sample to the next
+    refresh_s: float = 0.0  # how long the slowest channel takes to come round, if longer than a period
+    real: bool = True  # it may be wired to real cells
+    actuator: bool = True  # it takes commands
+    watchdog: bool = False  # it stops the current by itself when commands stop
+    contactor: bool = False
+    balancing: bool = False
+    measures_current: bool = True
+
+
+class Simulation(Protocol):
+    """The second interface, which only a simulated bench has: the things that nobody can do to real cells."""
+
+    @property
+    def start_soc(self) -> float:
+        """Where the pack starts: the mean of its cells."""
+
+    def prepare(self, start_soc: float | None, ambient_c: float | None, insist: bool = False) -> None:
+        """Set the start, before the first sample. The bench's own settings come first, unless you `insist`."""
+
+    def set_ambient(self, ambient_c: float) -> None: ...
+
+
+class Bench(ABC):
+    """A source of samples that may take commands. A back end writes `_read` and, if it takes commands, `_write`."""
+
+    class Options(Settings):
+        """Subclass this inside your bench to declare the keys of its bench file."""
+
+        format: Annotated[int, format_version(1)] = 1
+        kind: str = ""
+        series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
+        parallel: int | None = Field(default=None, ge=1, le=MOST_CELLS)
+        folder: Path = Field(default=Path(), exclude=True)  # the bench file's, where its relative paths start
+
+    simulation: Simulation | None = None
+    has_reference = False  # whether `reference_soc` knows anything
+
+    def __init__(self, info: BenchInfo, options: Options | None = None) -> None:
+        self.info = info
+        self.options: Any = options or Bench.Options()
+        self._commanded = self._closed = False
+        self._time_s = -math.inf
+
+    @classmethod
+    def from_options(cls, options: Any, cell: "Cell | None") -> "Bench":
+        """How `open_bench` makes one."""
+        return cls(options)
+
+    @abstractmethod
+    def _read(self) -> Sample | None:
+        """Wait for the next sample. Return None when there will be no more, or raise BenchError."""
+
+    def _write(self, command: Command) -> None:
+        raise InputError(f"{self.info.name} takes no commands.")
+
+    def _close(self) -> None:  # noqa: B027
+        """Let go of ports and files."""
+
+    def reference_soc(self) -> Floats | None:
+        """Each group's true or reference SOC at the last sample. It is for scoring, so no sample carries it."""
+        return None
+
+    def read(self) -> Sample | None:
+        """The next sample, or None at the end of a recording."""
+        self._require_open()
+        sample = self._read()
+        if sample is not None:
+            if len(sample.voltage_v) != self.info.series or len(sample.temperature_c) != self.info.sensors:
+                raise BenchError(
+                    f"{self.info.name} declared {self.info.series} voltages and {self.info.sensors} temperatures, "
+                    f"but gave {len(sample.voltage_v)} and {len(sample.temperature_c)}."
+                )
+            if not self._time_s <= sample.time_s < math.inf:
+                raise BenchError(f"the clock of {self.info.name} went from {self._time_s:g} s to {sample.time_s:g} s.")
+            self._time_s = sample.time_s
+        return sample
+
+    def write(self, command: Command) -> None:
+        """Send a command, which is also the heartbeat. It shows in the next sample."""
+        self._require_open()
+        setpoint = command.setpoint
+        in_range = setpoint.max_discharge_a >= 0 and setpoint.max_charge_a >= 0 and setpoint.ceiling_v > 0
+        if not (in_range and math.isfinite(setpoint.value)):
+            raise InputError(f"a setpoint needs a finite value and bounds from zero up, not {setpoint}.")
+        if command.balancing is not None and len(command.balancing) != self.info.series:
+            raise InputError(f"balancing needs a flag for each of {self.info.series} cells.")
+        self._commanded = self.info.actuator
+        self._write(command)
+
+    def close(self) -> None:
+        """Leave the bench in its safe state, if it was ever commanded, and let go of it."""
+        if self._closed:
+            return
+        self._closed = True
+        try:
+            if self._commanded:
+                self._write(Command())
+        finally:
+            self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        try:
+            self.close()
+        except BenchError:
+            if error is None:  # otherwise the first failure is the one to report
+                raise
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise BenchError(f"{self.info.name} is closed.")

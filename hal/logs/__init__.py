@@ -1,0 +1,1 @@
+"""Recorded logs: reading them, and playing one back as a bench."""

@@ -1,0 +1,58 @@
+"""A recording, played back as a bench."""
+
+import numpy as np
+
+from cells import Cell
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from hal.bench import Bench, BenchInfo
+from hal.logs.log import Log
+from hal.logs.reader import read_log
+from hal.messages import Sample
+
+
+class LogBench(Bench):
+    """A recorded file, as log:FILE. It takes no commands."""
+
+    class Options(Bench.Options):
+        address: str
+
+    def __init__(self, log: Log, options: Bench.Options | None = None) -> None:
+        options = options or Bench.Options()
+        if options.series not in (None, log.cells):
+            raise InputError(f"{log.name} holds {log.cells} cells, not {options.series}.")
+        self.log, self._row, self.has_reference = log, -1, log.soc_ref is not None
+        self._temperature_c = np.empty((len(log.time_s), 0)) if log.temperature_c is None else log.temperature_c
+        steps_s = np.diff(log.time_s)
+        info = BenchInfo(
+            log.name,
+            log.cells,
+            options.parallel or 1,
+            sensors=self._temperature_c.shape[1],
+            period_s=float(np.median(steps_s[steps_s > 0])) if steps_s.any() else 1.0,
+            real=False,
+            actuator=False,
+            balancing=log.bleed_a is not None,
+            measures_current=bool(np.isfinite(log.current_a).any()),
+        )
+        super().__init__(info, options)
+
+    @classmethod
+    def from_options(cls, options: Options, cell: Cell | None) -> Bench:
+        return cls(read_log(options.folder / options.address), options)
+
+    def reference_soc(self) -> Floats | None:
+        return None if self.log.soc_ref is None else self.log.soc_ref[self._row]
+
+    def _read(self) -> Sample | None:
+        log, row = self.log, self._row + 1
+        if row == len(log.time_s):
+            return None
+        self._row = row
+        return Sample(
+            log.time_s.item(row),
+            log.current_a.item(row),
+            log.voltage_v[row],
+            self._temperature_c[row],
+            None if log.bleed_a is None else log.bleed_a[row],
+        )

@@ -1,0 +1,43 @@
+"""A recording, in the product's own units and sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cells import LabTest
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Log:
+    """`time_s` and `current_a` are (samples,). The others are (samples, cells or sensors). A missing reading is NaN."""
+
+    name: str
+    time_s: Floats
+    current_a: Floats  # positive on discharge
+    voltage_v: Floats
+    temperature_c: Floats | None = None
+    soc_ref: Floats | None = None
+    bleed_a: Floats | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def cells(self) -> int:
+        return int(self.voltage_v.shape[1])
+
+    @property
+    def duration_s(self) -> float:
+        return float(self.time_s[-1] - self.time_s[0])
+
+    def lab_test(self) -> LabTest:
+        """The log as `cells.fit` takes it."""
+        if self.cells > 1:
+            raise InputError(f"{self.name} holds {self.cells} cells. A fit takes the log of one.")
+        temperature_c = None
+        if self.temperature_c is not None:
+            sensors = np.isfinite(self.temperature_c).sum(axis=1)
+            temperature_c = np.nansum(self.temperature_c, axis=1) / np.where(sensors, sensors, np.nan)
+        current_a = self.current_a if self.bleed_a is None else self.current_a + np.nan_to_num(self.bleed_a[:, 0])
+        soc_ref = None if self.soc_ref is None else self.soc_ref[:, 0]
+        return LabTest(self.name, self.time_s, current_a, self.voltage_v[:, 0], temperature_c, soc_ref)

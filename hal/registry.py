@@ -1,0 +1,58 @@
+"""Opens a bench from a name, an address or a bench file."""
+
+from pathlib import Path
+from typing import Any
+
+from cells import Cell
+from cells.support.errors import InputError, located
+from cells.support.files import PathLike
+from cells.support.registry import Registry
+from cells.support.settings import merged, read_toml
+from hal.bench import Bench
+
+REGISTRY = Registry(
+    "bench",
+    Bench,
+    group="bms.benches",
+    builtin={
+        "sim": "hal.sim.bench:SimBench",
+        "log": "hal.logs.bench:LogBench",
+    },
+)
+
+
+def open_bench(bench: PathLike = "sim", *, cell: Cell | None = None, **options: Any) -> Bench:
+    """Open `sim`, `KIND:ADDRESS`, `module:Class` or a bench file.
+
+    Keywords are keys of a bench file, such as `series`, and take the place of the file's. None means "not given".
+    """
+    kind, parsed = bench_options(bench, **options)
+    with located(bench):
+        return kind.from_options(parsed, cell)
+
+
+def bench_options(bench: PathLike, **options: Any) -> tuple[type[Bench], Any]:
+    """The class and the checked options that `open_bench` would use. Nothing is opened."""
+    stated = _stated(bench)
+    with located(bench):
+        if not isinstance(stated.get("kind"), str):
+            raise InputError(f"the key kind is missing. Set it to one of {', '.join(REGISTRY.names())}.")
+    kind = REGISTRY.find(stated["kind"])
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in ("seed", "start_soc"):  # every caller may pass these, and only a simulation has a use for them
+        if key not in kind.Options.model_fields:
+            given.pop(key, None)
+    with located(bench):
+        return kind, kind.Options.parse(merged(stated, given))
+
+
+def _stated(bench: PathLike) -> dict[str, Any]:
+    text, path = str(bench), Path(bench)
+    kind, colon, address = text.partition(":")
+    if isinstance(bench, str) and kind in REGISTRY.names():
+        return {"kind": kind, "address": address} if colon else {"kind": kind}
+    if path.suffix.lower() == ".toml" or path.is_file():
+        return {**read_toml(path), "folder": path.parent}
+    if colon and not (kind.replace(".", "_").isidentifier() and address.isidentifier()):
+        return {"kind": kind}  # a misspelt kind, which the registry will name
+    return {"kind": text}

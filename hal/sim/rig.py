@@ -1,0 +1,82 @@
+"""The simulated DSP: it takes commands, ticks at a fixed rate, and reports raw counts."""
+
+import numpy as np
+
+from cells import Cell
+from cells.kernels.model import ROOM_TEMPERATURE_C
+from cells.support.errors import InputError
+from hal.messages import Command, Contactor, Setpoint
+from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
+from hal.sim.adc import Adc
+from hal.sim.options import SimOptions
+from hal.sim.plant import Plant
+
+_NO_CURRENT = Setpoint()
+
+
+class Rig:
+    """It is also the bench's `Simulation` interface."""
+
+    def __init__(self, cell: Cell, options: SimOptions) -> None:
+        self._options, period_us = options, round(options.period_s * 1e6)
+        for_cells, for_noise = np.random.default_rng(options.seed).spawn(2)
+        self.plant = Plant(cell, options, period_us / 1e6, for_cells)
+        series, parallel = self.plant.series, self.plant.parallel
+        self._adc = Adc(options.adc, cell, series, parallel, for_noise)
+        self.hello = Hello(
+            series,
+            parallel,
+            sensors=series,
+            period_us=period_us,
+            watchdog_ms=max(2000, round(3e-3 * period_us)),
+            bleed_ohm=float(np.float32(cell.ocv_v(0.5) / options.bleed_a)) if options.bleed_a else 0.0,
+            scale=self._adc.scale,
+            offset=self._adc.offset,
+            top=self._adc.top,
+        )
+        self._readings = np.empty(1 + 2 * series)
+        self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
+        self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
+        self.prepare(None, None)
+
+    @property
+    def start_soc(self) -> float:
+        return self._start_soc
+
+    def prepare(self, start_soc: float | None, ambient_c: float | None, insist: bool = False) -> None:
+        if self._ticks:
+            raise InputError("this simulated bench has run already. Open a new one for each run.")
+        options = self._options
+        if start_soc is None or (not insist and (options.start_soc is not None or options.cells.soc)):
+            start_soc = options.start_soc
+        ambient_c = ambient_c if options.ambient_c is None else options.ambient_c
+        self.plant.start(start_soc, ROOM_TEMPERATURE_C if ambient_c is None else ambient_c)
+        listed = start_soc is None and options.cells.soc
+        self._start_soc = float(np.mean(options.cells.soc)) if listed else 1.0 if start_soc is None else start_soc
+
+    def set_ambient(self, ambient_c: float) -> None:
+        self.plant.set_ambient(ambient_c)
+
+    def apply(self, command: Command) -> None:
+        # After the watchdog, only a command to stand by is heard: a loop that wakes up must not restart the current.
+        self._watchdog_tripped &= command.contactor != Contactor.OPEN
+        if not self._watchdog_tripped:
+            self._command = command
+
+    def trip_watchdog(self) -> None:
+        self._watchdog_tripped |= self._command.contactor != Contactor.OPEN
+        self._command = Command()
+
+    def tick(self) -> RawSample:
+        """Advance the cells, apply the latest command, then sample."""
+        setpoint, contactor, balancing = self._command
+        bleeding = self._no_bleeding if balancing is None or not self.hello.bleed_ohm else balancing
+        if bleeding is not self._no_bleeding or self._bleeding is not self._no_bleeding:
+            self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
+        self._bleeding = bleeding
+        closed = contactor == Contactor.CLOSED
+        dt_s = self.hello.period_us / 1e6 if self._ticks else 0.0
+        limited = self.plant.tick(dt_s, setpoint if closed else _NO_CURRENT, self._readings)
+        flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
+        self._ticks += 1
+        return RawSample((self._ticks - 1) * self.hello.period_us, self._adc.convert(self._readings), flags, bleeding)

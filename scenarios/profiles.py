@@ -1,0 +1,71 @@
+"""The steps whose load changes as they go."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable
+
+import numpy as np
+
+from cells.support.arrays import Floats
+from hal import Setpoint
+from scenarios import road_load
+from scenarios.amounts import Rate
+from scenarios.session import Session
+from scenarios.steps import Action, Until, rate_doubts
+from scenarios.stops import FALLING
+
+
+class Waveform:
+    """Each value holds from its time to the next. After the last time it starts again."""
+
+    def __init__(self, time_s: Floats, values: Floats) -> None:
+        self._time_s: list[float] = (time_s - time_s[0]).tolist()
+        self._values: list[float] = values.tolist()
+        self._areas: list[float] = np.r_[0.0, np.cumsum(values * np.diff(time_s))].tolist()
+        self.duration_s = self._time_s[-1]
+
+    def mean(self, start_s: float, span_s: float) -> float:
+        """The mean, not one value, so that a slow bench moves the same charge as a fast one."""
+        return (self._area(start_s + span_s) - self._area(start_s)) / span_s
+
+    def _area(self, time_s: float) -> float:
+        laps, time_s = divmod(time_s, self.duration_s)
+        row = bisect_right(self._time_s, time_s) - 1
+        return laps * self._areas[-1] + self._areas[row] + self._values[row] * (time_s - self._time_s[row])
+
+
+class Drive(Action):
+    """Drive("udds", at="2C") drives the cycle once, peaking at that rate. With a duration or a stop, it laps until then.
+
+    Like a car, it cuts regeneration back to what the cells can take.
+    """
+
+    direction = FALLING
+    _ends_by_itself = True
+
+    def __init__(self, cycle: str, at: str = "2C", *, duration: str | float | None = None, until: Until = ()) -> None:
+        power_w = road_load.battery_power_w(road_load.speeds_m_per_s(cycle))
+        self._shape, self.rate = Waveform(np.arange(len(power_w) + 1.0), power_w / power_w.max()), Rate.parse(at)
+        super().__init__(f"Drive {cycle.upper()} at {self.rate.text}", duration, until)
+
+    def doubts(self, session: Session) -> list[str]:
+        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session))
+
+    def _time_limit_s(self, session: Session) -> float:
+        mean_a = self.rate.about_a(session) * self._shape.mean(0.0, self._shape.duration_s)
+        return max(super()._time_limit_s(session), 2 * 3600 * session.capacity_ah / mean_a)
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
+        limits, period_s = session.cell.limits, session.bench.period_s
+        mode, peak, ceiling_v = self.rate.mode, self.rate.of_pack(session), limits.full_voltage_v
+        end_s = math.inf if self.duration_s or self.stops else self._shape.duration_s - period_s / 2
+        regeneration_a, (coldest_c, hottest_c) = limits.max_charge_a * session.bench.parallel, limits.charging_range_c
+
+        def setpoint_at(elapsed_s: float) -> Setpoint | None:
+            if elapsed_s >= end_s:
+                return None
+            barred = session.reading.coldest_c < coldest_c or session.reading.hottest_c > hottest_c
+            value = peak * self._shape.mean(elapsed_s, period_s)
+            return Setpoint(mode, value, math.inf, 0.0 if barred else regeneration_a, ceiling_v)
+
+        return setpoint_at

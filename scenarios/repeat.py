@@ -1,0 +1,132 @@
+"""Lists of steps, and repeating them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from typing import Any
+
+from pydantic import Field, StrictBool, StrictInt
+
+from cells.support.errors import InputError, located
+from cells.support.settings import Settings
+from hal import Setpoint
+from scenarios.sentences import parse_sentence
+from scenarios.session import Session
+from scenarios.steps import Ending, Step, Until, parse_duration_s
+from scenarios.stops import parse_stops
+
+MOST_STEPS = 100_000
+MOST_ROUNDS = 1_000_000
+DEEPEST = 20
+_OPEN_TIME_LIMIT_S = 240 * 3600.0
+
+Written = Step | str | Mapping[str, Any]
+
+
+class Repeat(Step):
+    """Repeat(steps, times=3), or until a duration or a stop. Those end it at once, or with `finish_round`, after the round."""
+
+    def __init__(
+        self,
+        steps: Iterable[Written],
+        times: int | None = None,
+        *,
+        duration: str | float | None = None,
+        until: Until = (),
+        finish_round: bool = False,
+    ) -> None:
+        self.steps, self.times, self.finish_round = parse_steps(steps), times, finish_round
+        self.duration_s, self.stops = parse_duration_s(duration), parse_stops(until)
+        if times is None and duration is None and not self.stops:
+            raise InputError("this repeat never ends. Give it a count (repeat = 3), a duration, or a stop (until).")
+        if times is not None and not (isinstance(times, int) and 1 <= times <= MOST_ROUNDS):
+            raise InputError(f"a repeat count runs from 1 to {MOST_ROUNDS:,}, not {times!r}.")
+        self.depth: int = 1 + max((step.depth for step in self.steps if isinstance(step, Repeat)), default=0)
+        _check_depth(self.depth)
+        directions = {step.direction for step in self.steps if step.moves_charge}
+        self.moves_charge, self.direction = bool(directions), directions.pop() if len(directions) == 1 else 0
+
+    def __str__(self) -> str:
+        ends = [f"{self.times} times"] * bool(self.times) + [f"until {stop.text}" for stop in self.stops]
+        return f"Repeat {' or '.join(ends + ([f'for {self.duration_s:g} s'] if self.duration_s else []))}"
+
+    def as_written(self) -> dict[str, Any]:
+        written = {
+            "repeat": self.times,
+            "duration": self.duration_s,
+            "until": [stop.text for stop in self.stops],
+            "finish_round": self.finish_round,
+            "steps": [step.as_written() for step in self.steps],
+        }
+        return {key: value for key, value in written.items() if value}
+
+    def play(self, session: Session) -> Iterator[Setpoint]:
+        # A counted repeat is bounded by its steps' own time limits.
+        ending = Ending(session, self, self.duration_s, float("inf") if self.times else _OPEN_TIME_LIMIT_S)
+        rounds, reason = 0, ending.reason()
+        session.progress.append(lambda: max(ending.progress(), rounds / (self.times or MOST_ROUNDS)))
+        try:
+            while not reason and rounds != self.times:
+                round_start_s = session.reading.time_s
+                with closing(self._round(session)) as setpoints:
+                    for setpoint in setpoints:
+                        yield setpoint
+                        if (reason := reason or ending.reason()) and not self.finish_round:
+                            break
+                rounds += 1
+                if session.reading.time_s == round_start_s:
+                    reason = "a round with nothing left to do"
+        finally:
+            session.progress.pop()
+        session.tell("step-end", f"ended on {reason or 'its count'}", step=str(self), rounds=rounds)
+
+    def _round(self, session: Session) -> Any:
+        for step in self.steps:
+            yield from step.play(session)
+
+
+class _RepeatTable(Settings):
+    repeat: StrictInt | None = None
+    duration: Any = None
+    until: Any = ()
+    finish_round: StrictBool = False
+    steps: list[Any] = Field(min_length=1)
+
+
+def parse_steps(written: Iterable[Written], depth: int = 0) -> tuple[Step, ...]:
+    if isinstance(written, str | Mapping | Step):
+        raise InputError("steps must be a list, even of one.")
+    _check_depth(depth)
+    steps = []
+    for number, each in enumerate(written, start=1):
+        if number > MOST_STEPS:
+            raise InputError(f"a list may have {MOST_STEPS:,} steps at the most. Use a repeat.")
+        with located(f"step {number} ({each!r:.80})" if isinstance(each, str) else f"step {number}"):
+            steps.append(_parse_step(each, depth))
+    if not steps:
+        raise InputError("there are no steps. Add one, such as 'Rest for 1 min'.")
+    return tuple(steps)
+
+
+def numbered(steps: Iterable[Step], prefix: str = "") -> Iterator[tuple[str, Step]]:
+    """Every step, those inside repeats too, with a number such as "2.1"."""
+    for number, step in enumerate(steps, start=1):
+        yield f"{prefix}{number}", step
+        if isinstance(step, Repeat):
+            yield from numbered(step.steps, f"{prefix}{number}.")
+
+
+def _parse_step(written: object, depth: int) -> Step:
+    if isinstance(written, Step):
+        return written
+    if isinstance(written, str):
+        return parse_sentence(written)
+    if isinstance(written, Mapping):
+        table = _RepeatTable.parse(written)
+        steps = parse_steps(table.steps, depth + 1)
+        return Repeat(steps, table.repeat, duration=table.duration, until=table.until, finish_round=table.finish_round)
+    raise InputError(f"a step is a sentence, or a table with repeat and steps, not {written!r:.60}.")
+
+
+def _check_depth(depth: int) -> None:
+    if depth > DEEPEST:
+        raise InputError(f"repeats may nest {DEEPEST} deep at the most.")

@@ -1,0 +1,56 @@
+"""Reads a step from its sentence. The wording is that of PyBaMM's experiments."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from cells.support.errors import InputError, unknown
+from scenarios.profiles import Drive
+from scenarios.steps import Charge, Discharge, Hold, Rest, Step
+
+_LONGEST = 500
+_ENDS = re.compile(r"(?i)(?: (?:or )?(?=for |until ))")
+
+
+def _at(step: Callable[..., Step]) -> Callable[..., Step]:
+    def build(head: str, **ends: Any) -> Step | None:
+        return step(head[3:], **ends) if head.lower().startswith("at ") else None
+
+    return build  # type: ignore[return-value]
+
+
+def _rest(head: str, **ends: Any) -> Step | None:
+    return None if head else Rest(**ends)
+
+
+def _drive(head: str, **ends: Any) -> Step | None:
+    match = re.fullmatch(r"(?i)(\S+)(?: at (.+?)(?: peak)?)?", head)
+    return Drive(match[1], match[2] or "2C", **ends) if match else None
+
+
+# For each verb: how to build its step from the words before any "for" or "until", and an example.
+_VERBS: dict[str, tuple[Callable[..., Step | None], str]] = {
+    "discharge": (_at(Discharge), "Discharge at 1C until 3.0 V"),
+    "charge": (_at(Charge), "Charge at C/2 for 1 h or until 4.2 V"),
+    "hold": (_at(Hold), "Hold at 4.2 V until C/20"),
+    "rest": (_rest, "Rest for 10 min"),
+    "drive": (_drive, "Drive UDDS at 2C until 10 %"),
+}
+
+
+def parse_sentence(sentence: str) -> Step:
+    if len(sentence) > _LONGEST:
+        raise InputError(f"a step's sentence may have {_LONGEST} characters at the most.")
+    opening, *clauses = _ENDS.split(" ".join(sentence.split()))
+    verb, _, head = opening.partition(" ")
+    if verb.lower() not in _VERBS:
+        raise unknown("verb", verb, _VERBS)
+    build, example = _VERBS[verb.lower()]
+    durations = [clause[4:] for clause in clauses if clause.lower().startswith("for ")]
+    stops = [clause[6:] for clause in clauses if clause.lower().startswith("until ")]
+    if len(durations) > 1:
+        raise InputError("it has two durations. Keep one.")
+    step = build(head, duration=durations[0] if durations else None, until=stops)
+    if step is None:
+        raise InputError(f"cannot follow the words after {verb!r}. Write it like {example!r}.")
+    return step

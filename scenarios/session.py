@@ -1,0 +1,64 @@
+"""What the steps of one run share: the pack they act on, its latest reading, and the charge counted so far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from cells import Cell
+from hal import BenchInfo
+from hal.bench import Simulation
+
+
+class Reading(Protocol):
+    """What a scenario is told of the pack. Measured values are the last known, and NaN if there has been none."""
+
+    time_s: float
+    current_a: float
+    lowest_v: float
+    highest_v: float
+    coldest_c: float
+    hottest_c: float
+    soc: float  # the pack's, as estimated
+
+
+class StepTimeout(Exception):
+    """A step ran into its time limit before any of its stops."""
+
+
+@dataclass
+class Session:
+    cell: Cell
+    bench: BenchInfo
+    simulation: Simulation | None = None
+    start_soc: float = math.nan
+    reading: Reading = field(init=False)
+    drawn_ah: float = 0.0  # from the pack, by the end of the period that has just begun
+    soc: float = math.nan  # likewise, counted from the start as a cycler counts
+    events: list[dict[str, Any]] = field(default_factory=list)
+    step: str = ""
+    progress: list[Callable[[], float]] = field(default_factory=list)  # of each step under way, outermost first
+
+    def __post_init__(self) -> None:
+        self.capacity_ah = self.cell.capacity_ah * self.bench.parallel
+        self._time_s, self._flowing_a = math.nan, 0.0
+        self._counted_ah = self._stored_ah = 0.0
+
+    def take(self, reading: Reading) -> None:
+        dt_s, period_s = reading.time_s - self._time_s, self.bench.period_s
+        if dt_s > 0:
+            self._counted_ah += self._flowing_a * dt_s / 3600
+            self._stored_ah += self._stored_a(self._flowing_a) * dt_s / 3600
+        self.reading, self._time_s = reading, reading.time_s
+        if math.isfinite(reading.current_a):
+            self._flowing_a = reading.current_a
+        # This sample's current flows until the next, whatever is decided now.
+        self.drawn_ah = self._counted_ah + self._flowing_a * period_s / 3600
+        stored_ah = self._stored_ah + self._stored_a(self._flowing_a) * period_s / 3600
+        self.soc = self.start_soc - stored_ah / self.capacity_ah
+
+    def tell(self, kind: str, message: str, **details: Any) -> None:
+        self.events.append({"kind": kind, "message": message, **details})
+
+    def _stored_a(self, current_a: float) -> float:
+        return current_a if current_a > 0 else current_a * self.cell.coulombic_efficiency

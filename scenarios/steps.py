@@ -1,0 +1,193 @@
+"""The steps that ask for one thing until they end."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from cells.support import units
+from cells.support.errors import InputError
+from hal import Mode, Setpoint
+from scenarios.amounts import Rate, Voltage
+from scenarios.session import Session, StepTimeout
+from scenarios.stops import FALLING, RISING, CurrentStop, Stop, parse_stops
+
+Until = str | Iterable[str]
+_USUAL_TIME_LIMIT_S = 24 * 3600.0
+_LONGEST_S = 10 * 365 * 24 * 3600.0
+
+
+class Step(ABC):
+    direction = 0  # the way that it moves voltage and SOC, where that is known
+    moves_charge = True
+    stops: tuple[Stop, ...] = ()
+
+    @abstractmethod
+    def play(self, session: Session) -> Iterator[Setpoint]:
+        """A setpoint for each reading, until the step ends."""
+
+    @abstractmethod
+    def as_written(self) -> Any:
+        """The step as a scenario file holds it."""
+
+    def doubts(self, session: Session) -> list[str]:
+        """Ways in which the step would take this pack past its limits. What cannot work at all is an InputError."""
+        return [doubt for stop in self.stops for doubt in stop.doubts(session)]
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+    def __str__(self) -> str:
+        return str(self.as_written())
+
+
+class Ending:
+    """Watches the time and the stops of one step as it plays."""
+
+    def __init__(self, session: Session, step: Step, duration_s: float | None, time_limit_s: float) -> None:
+        self._session, self._step, self._timed = session, step, duration_s is not None
+        self._start_s, self._longest_s = session.reading.time_s, time_limit_s if duration_s is None else duration_s
+        self._gaps = [(stop.text, stop.watch(session, step.direction)) for stop in step.stops]
+        self._widest_gaps = [1e-12] * len(self._gaps)
+        self.elapsed_s = 0.0
+
+    def reason(self) -> str | None:
+        """Why the step ends now, or None if it goes on."""
+        self.elapsed_s = self._session.reading.time_s - self._start_s
+        for text, gap in self._gaps:
+            if gap() <= 0:
+                return text
+        if self.elapsed_s < self._longest_s - 0.499 * self._session.bench.period_s:  # the nearest sample ends it
+            return None
+        if self._timed:
+            return "time"
+        raise StepTimeout(
+            f"'{self._step}' did not end within its time limit of {self._longest_s / 3600:g} h. "
+            "To allow longer, give it a duration."
+        )
+
+    def progress(self) -> float:
+        done = self.elapsed_s / max(self._longest_s, 1e-9)
+        for number, (_, gap) in enumerate(self._gaps):
+            if (left := gap()) > 0:
+                self._widest_gaps[number] = max(self._widest_gaps[number], left)
+                done = max(done, 1 - left / self._widest_gaps[number])
+        return min(done, 1.0)
+
+
+def parse_duration_s(duration: object) -> float | None:
+    if duration is None:
+        return None
+    duration_s = units.quantity(duration, "s")
+    if not 0 < duration_s <= _LONGEST_S:
+        raise InputError(f"the duration {duration!r} must be above zero, and ten years at the most.")
+    return duration_s
+
+
+class Action(Step):
+    """A step with a sentence. It ends after its `duration`, or on the first of its stops, whichever comes sooner."""
+
+    _ends_by_itself = False
+
+    def __init__(self, head: str, duration: str | float | None, until: Until) -> None:
+        self.duration_s, self.stops = parse_duration_s(duration), parse_stops(until)
+        if duration is None and not self.stops and not self._ends_by_itself:
+            raise InputError("it never ends. Add a duration or a stop, such as 'for 10 min' or 'until 3.0 V'.")
+        ends = [f"for {duration}" if isinstance(duration, str) else f"for {duration:.12g} s"] if duration else []
+        self._sentence = " ".join([head, " or ".join(ends + [f"until {stop.text}" for stop in self.stops])]).strip()
+
+    @abstractmethod
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
+        """The setpoint by the time since the step began. None ends the step."""
+
+    def _time_limit_s(self, session: Session) -> float:
+        return _USUAL_TIME_LIMIT_S
+
+    def as_written(self) -> str:
+        return self._sentence
+
+    def play(self, session: Session) -> Iterator[Setpoint]:
+        ending, setpoint_at = (
+            Ending(session, self, self.duration_s, self._time_limit_s(session)),
+            self._setpoints(session),
+        )
+        session.step = self._sentence
+        session.tell("step", self._sentence)
+        session.progress.append(ending.progress)
+        try:
+            while not (reason := ending.reason()) and (setpoint := setpoint_at(ending.elapsed_s)):
+                yield setpoint
+        finally:
+            session.progress.pop()
+        session.tell("step-end", f"ended on {reason or 'its last point'}", step=self._sentence)
+
+
+class _AtRate(Action):
+    def __init__(self, at: str, *, duration: str | float | None = None, until: Until = ()) -> None:
+        self.rate = Rate.parse(at)
+        super().__init__(f"{type(self).__name__} at {self.rate.text}", duration, until)
+        if self.rate.mode == Mode.CURRENT and duration is None and all(isinstance(s, CurrentStop) for s in self.stops):
+            raise InputError(
+                "a constant current never falls to a stop. Stop on a voltage, then 'Hold at' that voltage."
+            )
+
+    def doubts(self, session: Session) -> list[str]:
+        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * -self.direction)
+
+    def _time_limit_s(self, session: Session) -> float:
+        return min(max(_USUAL_TIME_LIMIT_S, 2 * 3600 * session.capacity_ah / self.rate.about_a(session)), _LONGEST_S)
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
+        setpoint = Setpoint(self.rate.mode, -self.direction * self.rate.of_pack(session))
+        return lambda elapsed_s: setpoint
+
+
+class Discharge(_AtRate):
+    """Discharge("1C", until="3.0 V"). The rate is a C-rate, or the pack's current or power."""
+
+    direction = FALLING
+
+
+class Charge(_AtRate):
+    """Charge("C/2", duration="1 h", until="4.2 V")."""
+
+    direction = RISING
+
+
+class Hold(Action):
+    """Hold("4.2 V", until="C/20") keeps the highest cell at that voltage, within the cell's current limits."""
+
+    def __init__(self, at: str, *, duration: str | float | None = None, until: Until = ()) -> None:
+        self.voltage = Voltage.parse(at)
+        super().__init__(f"Hold at {self.voltage.text}", duration, until)
+
+    def doubts(self, session: Session) -> list[str]:
+        return super().doubts(session) + self.voltage.doubts(session.cell)
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
+        limits, parallel = session.cell.limits, session.bench.parallel
+        bounds_a = (parallel * limits.max_discharge_a, parallel * limits.max_charge_a)
+        setpoint = Setpoint(Mode.VOLTAGE, self.voltage.of(session.cell), *bounds_a)
+        return lambda elapsed_s: setpoint
+
+
+class Rest(Action):
+    """Rest("10 min")."""
+
+    moves_charge = False
+
+    def __init__(self, duration: str | float | None = None, *, until: Until = ()) -> None:
+        super().__init__("Rest", duration, until)
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
+        setpoint = Setpoint()
+        return lambda elapsed_s: setpoint
+
+
+def rate_doubts(session: Session, current_a: float) -> list[str]:
+    limits = session.cell.limits
+    way, most_a = ("discharge", limits.max_discharge_a) if current_a > 0 else ("charge", limits.max_charge_a)
+    most_a *= session.bench.parallel
+    if abs(current_a) <= most_a or math.isclose(abs(current_a), most_a):
+        return []
+    return [f"{abs(current_a):.4g} A is above the pack's {way} limit of {most_a:g} A"]

@@ -1,0 +1,167 @@
+"""The conditions that end a step."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+from cells.support import units
+from cells.support.errors import InputError
+from scenarios.amounts import Rate, Voltage
+from scenarios.session import Session
+
+FALLING, RISING = -1, 1
+# How long a real supply may take to follow a new setpoint.
+_SETTLING_S = 3.0
+
+Gap = Callable[[], float]  # how far there is to go: zero or less once the condition is met, NaN while unknown
+
+
+class Stop(ABC):
+    needs: ClassVar[str] = ""  # what a run must know for this stop to work
+
+    def __init__(self, text: str, direction: int) -> None:
+        self.text, self._stated_direction = text, direction
+
+    def watch(self, session: Session, direction: int) -> Gap:
+        """Start watching. `direction` is the way that the step moves voltage and SOC, or 0 if that is not known."""
+        return self._watch(session, self._stated_direction or direction)
+
+    @abstractmethod
+    def _watch(self, session: Session, direction: int) -> Gap: ...
+
+    def doubts(self, session: Session) -> list[str]:
+        return []
+
+
+class VoltageStop(Stop):
+    """The first cell to reach the voltage ends the step."""
+
+    def __init__(self, text: str, direction: int, voltage: Voltage) -> None:
+        by_name = 0 if voltage.value_v is not None else RISING if voltage.text == "charge voltage" else FALLING
+        super().__init__(text, direction or by_name)
+        self._voltage = voltage
+
+    def doubts(self, session: Session) -> list[str]:
+        return self._voltage.doubts(session.cell)
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        goal_v, first = self._voltage.of(session.cell), session.reading
+        rising = (direction or goal_v - first.highest_v) > 0
+        settled_s, old_a, noticeable_a = first.time_s + _SETTLING_S, first.current_a, session.capacity_ah / 50
+
+        def gap() -> float:
+            now = session.reading
+            if now.time_s < settled_s and abs(now.current_a - old_a) < noticeable_a:
+                return math.nan  # this is still the last step's voltage
+            return goal_v - now.highest_v if rising else now.lowest_v - goal_v
+
+        return gap
+
+
+class CurrentStop(Stop):
+    """The current's size has fallen to this."""
+
+    def __init__(self, text: str, direction: int, rate: Rate) -> None:
+        if rate.unit == "W":
+            raise InputError(f"a step cannot stop on a power, {rate.text!r}. Give a current, such as 'C/20'.")
+        super().__init__(text, direction or FALLING)
+        self._rate = rate
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        goal_a, settled_s = self._rate.of_pack(session), session.reading.time_s + _SETTLING_S
+
+        def gap() -> float:
+            now = session.reading
+            return math.nan if now.time_s < settled_s else direction * (goal_a - abs(now.current_a))
+
+        return gap
+
+
+class _LevelStop(Stop):
+    """A quantity reaches a level. With no direction known, it is to cross from the side on which it starts."""
+
+    def __init__(self, text: str, direction: int, level: float) -> None:
+        super().__init__(text, direction)
+        self._level = level
+
+    @abstractmethod
+    def _value(self, session: Session) -> float: ...
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        sign = math.copysign(1.0, direction or self._level - self._value(session))
+        return lambda: sign * (self._level - self._value(session))
+
+
+class SocStop(_LevelStop):
+    needs = "soc"
+
+    def _value(self, session: Session) -> float:
+        return session.soc
+
+
+class EstimatedSocStop(_LevelStop):
+    def _value(self, session: Session) -> float:
+        return session.reading.soc
+
+
+class TemperatureStop(_LevelStop):
+    """Of the hottest sensor."""
+
+    needs = "temperature"
+
+    def watch(self, session: Session, direction: int) -> Gap:
+        return super().watch(session, 0)  # a discharge warms a cell just as a charge does
+
+    def _value(self, session: Session) -> float:
+        return session.reading.hottest_c
+
+
+class ChargeStop(Stop):
+    """This much net charge has moved since the step began."""
+
+    def __init__(self, text: str, amount: float, of_capacity: bool) -> None:
+        if amount <= 0:
+            raise InputError(f"the charge {text!r} must be above zero.")
+        super().__init__(text, 0)
+        self._amount, self._of_capacity = amount, of_capacity
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        goal_ah, first_ah = self._amount * (session.capacity_ah if self._of_capacity else 1), session.drawn_ah
+        return lambda: goal_ah - abs(session.drawn_ah - first_ah)
+
+
+def parse_stops(until: object) -> tuple[Stop, ...]:
+    """From text such as "3.0 V or 10 %", or from a list of such texts."""
+    texts = [until] if isinstance(until, str) or not isinstance(until, Iterable) else list(until)
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(f"until takes text with a unit, such as '3.0 V' or '10 %', not {until!r:.60}.")
+    parts = [part for text in texts for part in re.split(r"(?i) or (?:until )?", " ".join(text.split()))]
+    return tuple(map(_parse_stop, parts))
+
+
+def _parse_stop(text: str) -> Stop:
+    direction = {"<": FALLING, ">": RISING}.get(text[:1], 0)
+    rest = text.lstrip("<>= ")
+    if match := re.fullmatch(r"(?i)(.*%) ?(soc|estimated|estimated soc|of capacity|)", rest):
+        level, kind = units.fraction(match[1]), match[2].lower()
+        if kind == "of capacity":
+            return ChargeStop(text, level, of_capacity=True)
+        return (EstimatedSocStop if kind.startswith("estimated") else SocStop)(text, direction, level)
+    if voltage := Voltage.find(rest):
+        return VoltageStop(text, direction, voltage)
+    if rate := Rate.find(rest):
+        if rate.unit == "C" and rate.value >= 15:
+            raise InputError(f"{rest!r} reads as a C-rate. For a temperature, write '{rate.value:g} degC'.")
+        return CurrentStop(text, direction, rate)
+    if (charge_ah := units.convert(rest, "Ah")) is not None:
+        return ChargeStop(text, charge_ah, of_capacity=False)
+    if (temperature_c := units.convert(rest, "degC")) is not None:
+        return TemperatureStop(text, direction, temperature_c)
+    if units.convert(rest, "s") is not None:
+        raise InputError(f"{rest!r} is a time. Write 'for {rest}'.")
+    raise InputError(
+        f"cannot stop on {text!r}. Give a voltage, current, SOC, charge or temperature, such as '3.0 V', 'C/20', "
+        "'10 %', '1 Ah' or '45 degC'."
+    )
