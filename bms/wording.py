@@ -83,7 +83,7 @@ def estimator_table(summary: Summary) -> Table:
         ]
         for name, each in results.items()
     ]
-    return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)  # noqa: RUF001
+    return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)
 
 
 def event_table(title: str, events: Sequence[Mapping[str, Any]], most: int) -> Table:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from pydantic import Field, field_validator
 
+from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.settings import Amps, Settings, measured_in
 from cells.table import NOT_NEGATIVE, POSITIVE, Table, table_in
@@ -83,6 +84,9 @@ class Circuit(Settings):
         temperatures_c = np.unique([point for table in tables for point in table.temperature_c])
         if len(temperatures_c) < 2:
             temperatures_c = np.array([0.0, 1.0])  # nothing varies with temperature, so any two points serve
+        socs = np.r_[socs[0] - 0.01, socs, socs[-1] + 0.01]
+        grid = np.stack([table.on_grid(socs, temperatures_c) for table in tables], axis=-1)
+        _continue_ocv(socs, grid[:, :, kernels.OCV])
         return kernels.CircuitModel(
             capacity_ah=capacity_ah,
             state_scale=np.array([1.0] + [capacity_ah] * len(self.rc) + [1.0] * bool(hysteresis)),
@@ -94,5 +98,16 @@ class Circuit(Settings):
             activation_k=self.activation_energy_j_per_mol / GAS_CONSTANT_J_PER_MOL_K,
             soc_knots=socs,
             temperature_knots_c=temperatures_c,
-            grid=np.ascontiguousarray(np.stack([table.on_grid(socs, temperatures_c) for table in tables], axis=-1)),
+            grid=np.ascontiguousarray(grid),
         )
+
+
+def _continue_ocv(socs: Floats, ocv_v: Floats) -> None:
+    """Set the first and last columns, so that the OCV goes on at no less than its mean slope beyond its table.
+
+    Otherwise a curve that ends flat would take any amount of overcharge without its voltage showing it.
+    """
+    mean_slope = (ocv_v[:, -2] - ocv_v[:, 1]) / (socs[-2] - socs[1])
+    for end, last, inner in ((0, 1, 2), (-1, -2, -3)):
+        slope = np.maximum((ocv_v[:, last] - ocv_v[:, inner]) / (socs[last] - socs[inner]), mean_slope)
+        ocv_v[:, end] = ocv_v[:, last] + slope * (socs[end] - socs[last])

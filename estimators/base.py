@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError, located
 from cells.support.settings import Settings
 from estimators import inputs, snapshot
+
+if TYPE_CHECKING:
+    from cells.kernels.model import Model
 
 _STATE_FORMAT = 1
 
@@ -35,6 +38,13 @@ class Estimator(ABC):
         self.soc                 the last estimate; at first the guess, or the SOC at the first voltage
         self.previous_current_a  the current that flowed during `dt_s`
     """
+
+    cell: Cell
+    n_cells: int
+    soc: Floats
+    previous_current_a: Floats
+    _memory: Floats
+    _model: "Model"
 
     class Tuning(Settings):
         """Subclass this inside your strategy to declare its tuning values and their defaults."""

@@ -25,7 +25,7 @@ class NoiseTuning(Settings):
     def for_model(self, cell: Cell, model: Model) -> Noise:
         def variances(soc: float, polarisation: float, hysteresis: float) -> np.ndarray:
             others = np.where(model.needs_current[1:], polarisation, hysteresis)
-            return np.square(np.r_[soc, others] * model.state_scale)
+            return np.asarray((np.r_[soc, others] * model.state_scale) ** 2)
 
         return Noise(
             initial_variance=variances(

@@ -1,6 +1,7 @@
 """Finds a strategy by name."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from cells import Cell
@@ -28,7 +29,7 @@ def create(
 
     `initial_soc` is a guess, one for all cells or one for each. Left out, it comes from the first voltage.
     """
-    strategy = REGISTRY.find(name) if isinstance(name, str) else name
+    strategy: Callable[..., Estimator] = REGISTRY.find(name) if isinstance(name, str) else name
     with located(f"estimator {name if isinstance(name, str) else name.__name__}"):
         try:
             inspect.signature(strategy).bind(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)

@@ -22,7 +22,7 @@ class Waveform:
         self._time_s: list[float] = (time_s - time_s[0]).tolist()
         self._values: list[float] = values.tolist()
         self._areas: list[float] = np.r_[0.0, np.cumsum(values * np.diff(time_s))].tolist()
-        self.duration_s = self._time_s[-1]
+        self.duration_s: float = self._time_s[-1]
 
     def mean(self, start_s: float, span_s: float) -> float:
         """The mean, not one value, so that a slow bench moves the same charge as a fast one."""
@@ -30,14 +30,14 @@ class Waveform:
 
     def _area(self, time_s: float) -> float:
         laps, time_s = divmod(time_s, self.duration_s)
-        row = bisect_right(self._time_s, time_s) - 1
+        row: int = bisect_right(self._time_s, time_s) - 1
         return laps * self._areas[-1] + self._areas[row] + self._values[row] * (time_s - self._time_s[row])
 
 
 class Drive(Action):
-    """Drive("udds", at="2C") drives the cycle once, peaking at that rate. With a duration or a stop, it laps until then.
+    """Drive("udds", at="2C") drives the cycle once, peaking at that rate.
 
-    Like a car, it cuts regeneration back to what the cells can take.
+    With a duration or a stop, it laps until then. Like a car, it cuts regeneration back to what the cells can take.
     """
 
     direction = FALLING

@@ -23,7 +23,7 @@ Written = Step | str | Mapping[str, Any]
 
 
 class Repeat(Step):
-    """Repeat(steps, times=3), or until a duration or a stop. Those end it at once, or with `finish_round`, after the round."""
+    """Repeat(steps, times=3), or until a duration or a stop: at once, or with `finish_round`, after the round."""
 
     def __init__(
         self,

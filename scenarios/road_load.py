@@ -28,7 +28,7 @@ def speeds_m_per_s(cycle: str) -> Floats:
     if cycle.lower() not in bundled_names(_SPEEDS):
         raise unknown("drive cycle", cycle, bundled_names(_SPEEDS))
     table = tomllib.loads((_SPEEDS / f"{cycle.lower()}.toml").read_text(encoding="utf-8"))
-    return np.array(table["speeds"], dtype=float) * _METRES_PER_SECOND[table["unit"]]
+    return np.array([speed * _METRES_PER_SECOND[table["unit"]] for speed in table["speeds"]])
 
 
 def battery_power_w(speed_m_per_s: Floats) -> Floats:

@@ -19,7 +19,10 @@ class Reading(Protocol):
     highest_v: float
     coldest_c: float
     hottest_c: float
-    soc: float  # the pack's, as estimated
+
+    @property
+    def soc(self) -> float:
+        """The pack's, as estimated."""
 
 
 class StepTimeout(Exception):

@@ -4,7 +4,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from cells.support import units
 from cells.support.errors import InputError
@@ -134,7 +134,7 @@ class ChargeStop(Stop):
 
 def parse_stops(until: object) -> tuple[Stop, ...]:
     """From text such as "3.0 V or 10 %", or from a list of such texts."""
-    texts = [until] if isinstance(until, str) or not isinstance(until, Iterable) else list(until)
+    texts: list[Any] = [until] if isinstance(until, str) or not isinstance(until, Iterable) else list(until)
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"until takes text with a unit, such as '3.0 V' or '10 %', not {until!r:.60}.")
     parts = [part for text in texts for part in re.split(r"(?i) or (?:until )?", " ".join(text.split()))]

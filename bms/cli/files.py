@@ -1,5 +1,6 @@
 """The commands that work on files and start no run."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -78,7 +79,7 @@ def list_names(
     from bms.wording import Table
     from cells.support.errors import unknown
 
-    kinds = {
+    kinds: dict[str, tuple[Callable[[], list[str]], Callable[[str], str]]] = {
         "cells": (cells.names, lambda name: cells.load(name).description),
         "estimators": (estimators.names, estimators.registry.REGISTRY.describe),
         "scenarios": (scenarios.names, lambda name: scenarios.load(name).description),

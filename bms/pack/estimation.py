@@ -26,7 +26,7 @@ class Estimation:
     def __init__(
         self, cell: Cell, bench: BenchInfo, strategies: Strategy | Sequence[Strategy], initial_soc: Any, tuning: Tuning
     ) -> None:
-        listed = list(strategies) if isinstance(strategies, list | tuple) else [strategies]
+        listed: list[Any] = list(strategies) if isinstance(strategies, list | tuple) else [strategies]
         if not listed or not all(isinstance(each, str | type) for each in listed):
             raise InputError(
                 f"estimator must be a name, an Estimator class or a list of those, not {strategies!r:.60}."

@@ -41,7 +41,7 @@ class Status:
 
 
 class PackManager:
-    """For each sample call `observe`, then, if you drive the bench, `command`. `settings` is a pack file or its keys."""
+    """Call `observe` for each sample, then `command` to drive the bench. `settings` is a pack file or its keys."""
 
     def __init__(
         self,

@@ -23,7 +23,7 @@ class Tally:
         self._last: dict[str, Floats] = {}
         self._first_s = math.nan
         self._flowing_a = self._discharged_as = self._charged_as = 0.0
-        self._extremes = {name: (math.nan, math.nan) for name in ("current_a", "voltage_v", "temperature_c")}
+        self._extremes = dict.fromkeys(("current_a", "voltage_v", "temperature_c"), (math.nan, math.nan))
 
     def add(self, block: Block) -> None:
         time_s = block["time_s"]

@@ -40,11 +40,11 @@ class RunFigure:
         self._draw_lines(figure, "current_a", INK)
         figure.panel("Cell voltage, V")
         self._draw_lines(figure, "voltage_v")
-        figure.panel("State of charge, %, with ±3σ")  # noqa: RUF001
+        figure.panel("State of charge, %, with ±3σ")
         self._draw_estimators(figure, "soc")
         self._draw_lines(figure, "soc_ref", INK, "dot", "reference")
         if "soc_ref" in self._lines:
-            figure.panel("SOC error, points, with ±3σ", self._error_range())  # noqa: RUF001
+            figure.panel("SOC error, points, with ±3σ", self._error_range())
             self._draw_estimators(figure, "error")
         if "temperature_c" in self._lines:
             figure.panel("Temperature, °C")

@@ -11,7 +11,7 @@ from cells.circuit import GAS_CONSTANT_J_PER_MOL_K, Circuit
 from cells.fitting.lab_test import Trial
 from cells.fitting.regression import Samples, Term, solve
 from cells.fitting.slow_test import OCV_KNOTS, SlowTest
-from cells.support.arrays import Floats
+from cells.support.arrays import Floats, Ints
 from cells.table import Table
 
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
@@ -116,9 +116,7 @@ class CircuitFit:
             if number < len(self._dynamic):
                 weight = np.full(len(rows), 1 / len(self._dynamic))
             else:
-                # Near its ends a slow branch runs into the cycler's cut-off, which the circuit is not meant to follow.
-                inside = (trial.soc[rows] > 0.02) & (trial.soc[rows] < 0.98)
-                weight = inside * _SLOW_TEST_WEIGHT / len(self._slow.branches)
+                weight = _slow_weights(trial, rows) * _SLOW_TEST_WEIGHT / len(self._slow.branches)
             measured = np.column_stack([trial.soc, trial.temperature_c, trial.voltage_v])[rows]
             columns.append(
                 np.column_stack([weight / len(rows), measured, dynamics.drives(trial, self._capacity_ah)[rows]])
@@ -142,6 +140,13 @@ class CircuitFit:
         tilt_v = _LEAST_OCV_SLOPE_V * OCV_KNOTS
         ocv_v = self._ocv_v + np.interp(OCV_KNOTS, _CORRECTION_KNOTS, correction_v)
         return np.asarray(isotonic_regression(ocv_v - tilt_v).x + tilt_v).round(5)
+
+
+def _slow_weights(branch: Trial, rows: Ints) -> Floats:
+    soc = branch.soc[rows]
+    # Near its ends a slow branch runs into the cycler's cut-off, which the circuit is not meant to follow. But the
+    # start of the discharge is all that pins the OCV of a full cell, when the dynamic tests start under load.
+    return np.where(soc > 0.98, 30.0 * (branch.soc[0] > 0.98), soc > 0.02)
 
 
 def temperature_groups(trials: Sequence[Trial]) -> Floats:

@@ -116,7 +116,7 @@ def _warnings(slow: SlowTest, slow_tests: int, trials: Sequence[Trial], errors: 
         yield f"The dynamic tests were all near {temperatures_c[0]:.0f} °C, so the resistances hold only there."
     lowest, highest = min(trial.soc.min() for trial in trials), max(trial.soc.max() for trial in trials)
     if lowest > 0.2 or highest < 0.9:
-        yield f"The dynamic tests cover only {lowest:.0%} to {highest:.0%} SOC. Beyond that the resistances are a guess."
+        yield f"The dynamic tests cover only {lowest:.0%} to {highest:.0%} SOC. Beyond it the resistances are a guess."
     for error in errors:
         if error.rms_v > _POOR_FIT_V:
             yield f"The model follows {error.name} poorly, at {1e3 * error.rms_v:.0f} mV RMS."

@@ -62,7 +62,7 @@ class Trial:
     @property
     def drawn_ah(self) -> Floats:
         """The net charge drawn before each sample."""
-        return np.concatenate([[0.0], np.cumsum(self.current_a[:-1] * np.diff(self.time_s))]) / 3600
+        return np.concatenate([[0.0], np.cumsum(self.current_a[:-1] * np.diff(self.time_s)) / 3600])
 
     def part(self, rows: slice) -> Self:
         names = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")

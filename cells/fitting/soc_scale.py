@@ -24,14 +24,15 @@ def settle_capacity_ah(slow: SlowTest, trials: Sequence[Trial]) -> float:
         if np.ptp(drawn_ah) > (1 + _WIDEST_CAPACITY_MISMATCH) * slow.capacity_ah:
             raise InputError(
                 f"{trial.name} moves {np.ptp(drawn_ah):.3g} Ah, but {slow.discharge.name} shows a capacity of "
-                f"{slow.capacity_ah:.3g} Ah. Both must be of the same cell, and the slow test must run from full to empty."
+                f"{slow.capacity_ah:.3g} Ah. Both must be of one cell, and the slow test from full to empty."
             )
         if np.ptp(trial.soc) >= _LEAST_SOC_SWING:
             implied_ah.append(-float(np.polyfit(trial.soc, drawn_ah, 1)[0]))
             if abs(implied_ah[-1] / slow.capacity_ah - 1) > _WIDEST_CAPACITY_MISMATCH:
                 raise InputError(
-                    f"{trial.name}: its soc_ref and current imply {implied_ah[-1]:.3g} Ah, but {slow.discharge.name} shows "
-                    f"{slow.capacity_ah:.3g} Ah. Check that both are of the same cell, or remove the soc_ref column."
+                    f"{trial.name}: its soc_ref and current imply {implied_ah[-1]:.3g} Ah, but "
+                    f"{slow.discharge.name} shows {slow.capacity_ah:.3g} Ah. Check that both are of the same cell, "
+                    "or remove the soc_ref column."
                 )
     return float(np.median(implied_ah)) if implied_ah else slow.capacity_ah
 

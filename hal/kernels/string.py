@@ -16,7 +16,7 @@ SUPPLY_A, SUPPLY_W, SUPPLY_V, LOAD_A, LOAD_W, LOAD_V, ENTRIES = range(5, 12)
 
 _CURRENT_MODE, _POWER_MODE, _VOLTAGE_MODE = 1, 2, 3  # hal.Mode
 # What can be regulated.
-_HIGHEST_V, _STRING_V, _STRING_W = np.arange(3)  # as plain ints, each would compile its own copy of the solver
+_HIGHEST_V, _STRING_V, _STRING_W = 0.0, 1.0, 2.0  # as ints, each would compile its own copy of the solver
 
 
 @large_subroutine
@@ -29,7 +29,7 @@ def _terminal_v(model: Model, state: Floats, cell: Floats, current_a: float, scr
 
 @large_subroutine
 def _regulated(
-    model: Model, states: Floats, cells: Floats, period_s: float, what: int, current_a: float, scratch: Floats
+    model: Model, states: Floats, cells: Floats, period_s: float, what: float, current_a: float, scratch: Floats
 ) -> float:
     """What the regulated quantity would be under a current."""
     highest_v, string_v = -math.inf, 0.0
@@ -50,7 +50,14 @@ def _regulated(
 
 @large_subroutine
 def _cut_back(
-    model: Model, states: Floats, cells: Floats, period_s: float, what: int, goal: float, far_a: float, scratch: Floats
+    model: Model,
+    states: Floats,
+    cells: Floats,
+    period_s: float,
+    what: float,
+    goal: float,
+    far_a: float,
+    scratch: Floats,
 ) -> float:
     """`far_a`, or the smaller current at which the regulated quantity reaches `goal`, by the Illinois method."""
     if far_a == 0.0 or math.isinf(goal):

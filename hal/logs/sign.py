@@ -8,7 +8,7 @@ _LEAST_ANSWER_V = 0.002
 
 
 def voltage_evidence(current_a: Floats, voltage_v: Floats) -> int:
-    """1 if the voltage falls as this current rises, as it does if discharge is positive; -1 if it rises; 0 if unclear."""
+    """1 if the voltage falls as this current rises, so that discharge is positive; -1 if it rises; 0 if unclear."""
     known = np.isfinite(current_a) & np.isfinite(voltage_v)
     current_a, voltage_v = current_a[known], voltage_v[known]
     if len(current_a) < 4:

@@ -14,7 +14,7 @@ _NOISE_ROWS = 128
 
 
 class Adc:
-    """Channels for the current, each voltage and each temperature. `scale`, `offset` and `top` are their calibration."""
+    """Channels for the current, each voltage and each temperature. `scale`, `offset` and `top` calibrate them."""
 
     def __init__(
         self, options: AdcOptions, cell: Cell, series: int, parallel: int, random: np.random.Generator

@@ -1,0 +1,65 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import linear_cell
+
+import cells
+import hal
+
+OCV = {"soc": [0, 0.05, 0.2, 0.6, 1], "values": [3.0, 3.35, 3.55, 3.8, 4.15]}
+
+
+def lab_test(cell, name, time_s, current_a, start=1.0):
+    soc, voltage_v = cell.simulate(time_s, current_a, initial_soc=start)
+    return cells.LabTest(name, time_s, current_a, voltage_v, soc_ref=soc)
+
+
+@pytest.fixture(scope="module")
+def lab():
+    cell = linear_cell({"ocv_v": OCV})
+    slow_s, fast_s = np.arange(0, 144_001, 20.0), np.arange(0, 9000.0)
+    slow = lab_test(cell, "slow", slow_s, np.where(slow_s < 72_000, 0.1, -0.1))
+    pulses_a = np.r_[np.zeros(30), np.repeat(np.random.default_rng(0).uniform(-1.5, 3, 299), 30)]
+    pulses_a[30:300] = 2
+    return slow, lab_test(cell, "fast", fast_s, pulses_a * 6400 / pulses_a.sum())
+
+
+@pytest.mark.parametrize("with_reference", [True, False])
+def test_the_fit_recovers_a_known_circuit(lab, with_reference):
+    slow, fast = lab
+    fit = cells.fit([slow], [fast if with_reference else replace(fast, soc_ref=None)], rc_pairs=1, hysteresis=False)
+    circuit = fit.cell.circuit
+    assert fit.cell.capacity_ah == pytest.approx(2, rel=0.002)
+    assert circuit.r0_ohm.on_grid(0.5, 25) == pytest.approx(0.02, rel=0.05)
+    assert circuit.rc[0].r_ohm.on_grid(0.5, 25) == pytest.approx(0.03, rel=0.05)
+    assert circuit.rc[0].tau_s.values == pytest.approx(40, rel=0.1)
+    assert fit.cell.ocv_v(OCV["soc"][1:]) == pytest.approx(OCV["values"][1:], abs=0.003)
+    assert fit.errors[0].rms_v < 0.001
+    assert "max_voltage_v" in fit.cell.limits.inferred
+
+
+def test_swapped_or_mismatched_tests_are_refused(lab):
+    slow, fast = lab
+    with pytest.raises(cells.InputError, match="too fast for an OCV test"):
+        cells.fit([fast], [slow])
+    with pytest.raises(cells.InputError, match="same cell"):
+        cells.fit([slow], [replace(fast, voltage_v=2 * fast.voltage_v)])
+
+
+def test_the_thesis_cell_is_fitted_and_replayed_better_than_the_thesis_did(cli, data):
+    slow, udds = data("cells/plett_e2/ocv_25C.csv"), data("cells/plett_e2/udds_25C.csv")
+    fitted = cli("fit", "--ocv", slow, "--dynamic", udds, "--out", "e2.toml")
+    assert (fitted.status, "mV" in fitted.out) == (0, True)
+    replayed = cli("replay", udds, "--cell", "e2.toml", "--estimator", "ekf", "--initial-soc", "0.8", "--json")
+    assert replayed.json["estimators"]["ekf"]["rmse_pct"] < 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "unseen", "most_v"),
+    [("nca-18650", "panasonic_18650pf/la92_25C.csv", 0.015), ("lfp-26650", "a123_26650/udds_low_25C.csv", 0.015)],
+)
+def test_a_bundled_cell_follows_a_measured_cycle_that_it_was_not_fitted_to(data, name, unseen, most_v):
+    test = hal.read_log(data(f"cells/{unseen}")).lab_test()
+    _, voltage_v = cells.load(name).simulate(test.time_s, test.current_a, test.temperature_c)
+    assert np.sqrt(np.mean((voltage_v - test.voltage_v) ** 2)) < most_v

@@ -1,0 +1,148 @@
+import numpy as np
+import pytest
+from support import ALIKE, events_of, linear_cell, simulate
+
+import scenarios
+from cells import InputError
+from scenarios import Charge, Discharge, Drive, Hold, Repeat, Rest, road_load
+
+
+TWO_SAMPLES = 2.01 / 3600  # of SOC at 1C: one to see a stop, and one for which that sample's current holds
+
+
+def final_soc(result):
+    return result.summary["final_soc_ref"][0]
+
+
+@pytest.mark.parametrize(
+    ("sentence", "soc"),
+    [
+        ("Discharge at 1C for 6 minutes", 0.4),
+        ("discharge at 500 mA for 0.4 hours", 0.4),
+        ("Charge at C/2 for 720 seconds", 0.6),
+        ("Charge at 0.5 C until 70 %", 0.7),
+        ("Discharge at 2 A until 0.5 Ah", 0.25),
+        ("Discharge at 2 A until 15 % of capacity", 0.35),
+        ("Discharge at 1C until 3.1V", 0.2),  # 0.1 V is lost in the resistances
+        ("Discharge at 1C for 2 hours or until 3.1 V", 0.2),
+        ("Discharge at 1C until 3.1 V or 30 % SOC", 0.3),
+        ("Hold at 3.6 V until 1 mA", 0.6),
+        ("Discharge at 1C until 80 %", 0.5),
+        ("Drive UDDS until 45 %", 0.45),
+    ],
+)
+def test_a_step_ends_where_its_sentence_says(sentence, soc):
+    assert final_soc(simulate([sentence])) == pytest.approx(soc, abs=TWO_SAMPLES)
+
+
+def test_a_timed_step_flows_for_exactly_its_time():
+    result = simulate(["Discharge at 2 A for 10 s", "Rest for 5 s", "Charge at 1 A for 3 s"])
+    assert result.samples["current_a"].round(3).tolist() == [0] * 2 + [2] * 10 + [0] * 5 + [-1] * 3 + [0]
+
+
+def test_the_first_cell_to_reach_a_voltage_ends_the_step():
+    result = simulate(["Discharge at 1C until 3.1 V"], bench={"cells": {"soc": [0.6, 0.5]}, **ALIKE})
+    assert result.summary["final_soc_ref"] == pytest.approx([0.3, 0.2], abs=TWO_SAMPLES)
+
+
+def test_a_stop_does_not_fire_on_the_last_steps_voltage():
+    result = simulate(["Discharge at 5C until 3.1 V", "Discharge at C/2 until 3.1 V"])
+    assert final_soc(result) == pytest.approx(0.15, abs=1e-3)
+
+
+def test_a_counted_soc_does_not_depend_on_the_estimator_unless_asked():
+    wrong = {"estimator": "coulomb", "initial_soc": 0.7}
+    assert final_soc(simulate(["Discharge at 1C until 40 %"], **wrong)) == pytest.approx(0.4, abs=5e-4)
+    assert final_soc(simulate(["Discharge at 1C until 40 % estimated SOC"], **wrong)) == pytest.approx(0.2, abs=1e-3)
+
+
+def test_a_step_stops_on_temperature():
+    result = simulate(["Discharge at 5C until 30 degC", "Rest until 27 °C"])
+    assert result.samples["temperature_c"].max() == pytest.approx(30, abs=0.2)
+    assert result.samples["temperature_c"][-1] == pytest.approx(27, abs=0.02)
+
+
+def test_c_rates_scale_with_the_parallel_count():
+    result = simulate(["Discharge at 1C for 6 min"], bench={"parallel": 4, **ALIKE})
+    assert (result.samples["current_a"].max(), final_soc(result)) == pytest.approx((8, 0.4), abs=1e-3)
+    assert result.summary["estimators"]["default"]["max_pct"] < 0.1
+
+
+def test_repeats_nest_and_stop():
+    pulse = Repeat([Discharge("1C", duration="36 s"), Rest(4)], 3)
+    assert final_soc(simulate([Repeat([pulse, Charge("1C", duration=36)], 4)])) == pytest.approx(0.42)
+    assert final_soc(simulate([Repeat([pulse], until="45.5 %")])) == pytest.approx(0.455, abs=5e-4)
+    assert final_soc(simulate([Repeat([pulse], until="45.5 %", finish_round=True)])) == pytest.approx(0.44)
+
+
+def test_a_repeat_with_nothing_left_to_do_ends():
+    assert simulate([Repeat(["Discharge at 1C until 90 %"], until="3.1 V")]).summary["samples"] < 5
+
+
+def test_a_step_that_cannot_reach_its_stop_fails_at_its_time_limit():
+    result = simulate(["Rest until 50 degC"], bench={"period_s": 600})
+    assert (result.status, "time limit of 24 h" in result.summary["reason"]) == ("failed", True)
+
+
+def test_objects_are_written_as_sentences_that_read_back():
+    steps = [
+        Charge("C/2", duration="1 h", until=["4.2 V", "90 %"]),
+        Repeat([Hold("4 V", until="C/20"), Drive("us06")], 2),
+    ]
+    written = scenarios.Scenario("a", steps).as_dict()
+    assert written["steps"][0] == "Charge at C/2 for 1 h or until 4.2 V or until 90 %"
+    assert scenarios.Scenario("a", written["steps"]).as_dict() == written
+
+
+@pytest.mark.parametrize(
+    ("cycle", "seconds", "kilometres"),
+    [("udds", 1369, 11.99), ("us06", 600, 12.89), ("hwfet", 765, 16.51), ("wltc", 1800, 23.27)],
+)
+def test_speed_tables_have_their_published_length(cycle, seconds, kilometres):
+    speeds = road_load.speeds_m_per_s(cycle)
+    assert (len(speeds) - 1, speeds.sum() / 1000) == pytest.approx((seconds, kilometres), abs=0.01)
+
+
+@pytest.mark.parametrize("period_s", [0.1, 1])
+def test_udds_peaks_at_2c_regenerates_and_moves_the_same_charge_at_any_rate(period_s):
+    result, slow = (simulate(["Drive UDDS"], bench={"period_s": each}) for each in (period_s, 37))
+    assert result.samples["current_a"].max() == pytest.approx(4, abs=1e-3)
+    assert result.samples["current_a"].min() < -1
+    assert final_soc(result) == pytest.approx(final_soc(slow), abs=1e-4)
+
+
+def test_regeneration_is_cut_back_when_full_or_cold():
+    cell = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.2]}, "r0_ohm": 0.1})
+    assert simulate(["Drive US06"], cell, soc=1).samples["voltage_v"].max() == pytest.approx(4.2, abs=2e-3)
+    assert simulate(["Drive UDDS"], ambient_c=-10).samples["current_a"].min() > -1e-3
+
+
+@pytest.mark.parametrize(
+    ("step", "cause"),
+    [
+        ("Dischrage at 1C for 1 h", "step 2 .*Did you mean 'discharge'"),
+        ("Discharge at 3 V for 1 h", "'3 V' is no rate"),
+        ("Discharge at -1 A for 1 h", "above zero"),
+        ("Discharge at 1C", "never ends"),
+        ("Discharge 1C for 1 h", "Write it like"),
+        ("Discharge at 1C for 10", "'10' is not a time"),
+        ("Discharge at 1C until 10 min", "Write 'for 10 min'"),
+        ("Discharge at 1C until 45 C", "45 degC"),
+        ("Charge at 1C until C/20", "never falls"),
+        ("Discharge at 1C until 36 V", "step 2 .*one cell's, not the pack's"),
+        ("Drive UDS", "Did you mean 'udds'"),
+        ({"steps": ["Rest for 1 s"]}, "never ends"),
+        ({"repeat": 2, "steps": ["Rest for 1 V"]}, "step 2: step 1"),
+        ({"repaet": 2, "steps": ["Rest for 1 s"]}, "Did you mean 'repeat'"),
+        (7, "a step is a sentence"),
+    ],
+)
+def test_a_mistake_names_its_step(step, cause):
+    with pytest.raises(InputError, match=cause):
+        simulate(["Rest for 1 s", step])
+
+
+def test_the_bundled_pulse_test_has_nine_pulses_of_ten_points(nca):
+    result = simulate(scenarios.load("pulse").steps, nca, soc=1)
+    assert len(events_of(result, "step")) == 18
+    assert np.sum(result.samples["current_a"] > 1) == pytest.approx(9 * 360, abs=1)
