@@ -1,5 +1,6 @@
 """What a cell may be put through."""
 
+import math
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -33,8 +34,12 @@ class Limits(Settings):
 
     @property
     def charging_range_c(self) -> tuple[float, float]:
-        low_c, high_c = self.min_charge_temperature_c, self.max_charge_temperature_c
-        return self.min_temperature_c if low_c is None else low_c, self.max_temperature_c if high_c is None else high_c
+        """The stated range for charging, or else the stated range for use. With neither, it is open."""
+        stated = self.model_dump(exclude=set(self.inferred), exclude_none=True)
+        return (
+            stated.get("min_charge_temperature_c", stated.get("min_temperature_c", -math.inf)),
+            stated.get("max_charge_temperature_c", stated.get("max_temperature_c", math.inf)),
+        )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from support import linear_cell
+from support import LIMITS, linear_cell, simulate
 
 import bms
 from cells import InputError
@@ -113,3 +113,11 @@ def test_an_implausible_reading_does_not_reach_the_estimator():
 def test_a_bad_setting_is_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
         Pack(**settings)
+
+
+def test_a_fitted_cell_may_be_simulated_beyond_the_currents_and_temperatures_of_its_logs():
+    seen = {"min_temperature_c": 25, "max_temperature_c": 25, "max_charge_a": 0.1}
+    limits = {key: value for key, value in LIMITS.items() if "charge_temp" not in key}
+    result = simulate(["Charge at 2C for 10 min"], linear_cell(limits={**limits, **seen, "inferred": list(seen)}))
+    assert result.samples["temperature_c"].max() > 28
+    assert [(each["kind"], each["fault"]) for each in result.summary["faults"]] == [("warning", "charge-over-current")]

@@ -6,7 +6,6 @@ import scenarios
 from cells import InputError
 from scenarios import Charge, Discharge, Drive, Hold, Repeat, Rest, road_load
 
-
 TWO_SAMPLES = 2.01 / 3600  # of SOC at 1C: one to see a stop, and one for which that sample's current holds
 
 

@@ -28,12 +28,12 @@ def _cell_rules(cell: Cell, bench: BenchInfo, sensors: Sensors) -> Iterator[Rule
     ):
         says = "cell {channel} is at {value:.3f} V, beyond {level:.3f} V"
         yield Rule(name, signal, says, "V", limit_v + worse * 0.02, limit_v + worse * 0.05, 0.05, 2.0, worse)
-    for way, signal, limit_a in (
-        ("discharge", lambda: (sensors.current_a, 0), bench.parallel * limits.max_discharge_a),
-        ("charge", lambda: (-sensors.current_a, 0), bench.parallel * limits.max_charge_a),
-    ):
+    # An inferred current or temperature limit says only where the fit's logs went, so passing it just warns.
+    for way, signal in (("discharge", lambda: (sensors.current_a, 0)), ("charge", lambda: (-sensors.current_a, 0))):
+        limit_a = bench.parallel * getattr(limits, f"max_{way}_a")
+        trip_a = None if f"max_{way}_a" in limits.inferred else 1.1 * limit_a
         says = f"the {way} current is {{value:.4g}} A, beyond {{level:.4g}} A"
-        yield Rule(f"{way}-over-current", signal, says, "A", 1.03 * limit_a, 1.1 * limit_a, 0.1 * limit_a, 1.0)
+        yield Rule(f"{way}-over-current", signal, says, "A", 1.03 * limit_a, trip_a, 0.1 * limit_a, 1.0)
 
     charging_a, (coldest_c, hottest_c) = -cell.capacity_ah * bench.parallel / 50, limits.charging_range_c
     for name, signal, limit_c, worse in (
@@ -43,8 +43,10 @@ def _cell_rules(cell: Cell, bench: BenchInfo, sensors: Sensors) -> Iterator[Rule
         ("cold-charge", lambda: heat.lowest if sensors.current_a < charging_a else _NOTHING, coldest_c, -1),
     ):
         says = "sensor {channel} is at {value:.1f} °C, beyond {level:g} °C" + " while charging" * ("charge" in name)
-        # Half a degree lets a test run at the limit itself, with a sensor's noise on top.
-        yield Rule(name, signal, says, "degC", limit_c - worse * 3, limit_c + worse * 0.5, 3.0, 2.0, worse)
+        if "charge" not in name and f"{'max' if worse > 0 else 'min'}_temperature_c" in limits.inferred:
+            yield Rule(name, signal, says, "degC", limit_c + worse * 10, None, 3.0, 2.0, worse)
+        else:  # half a degree lets a test run at the limit itself, with a sensor's noise on top
+            yield Rule(name, signal, says, "degC", limit_c - worse * 3, limit_c + worse * 0.5, 3.0, 2.0, worse)
 
     def spread_v() -> Finding:
         return volts.highest[0] - volts.lowest[0], volts.lowest[1]
