@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bms.pack.manager import PackManager
     from bms.record.result import Result
-    from bms.runs import replay, run
+    from bms.runs import monitor, replay, run
 
-__all__ = ["PackManager", "Result", "replay", "run"]
+__all__ = ["PackManager", "Result", "monitor", "replay", "run"]
 
 # Imported on first use, so that `bms --help` need not wait for numpy and numba.
 _HOMES = {
     "PackManager": "bms.pack.manager",
     "Result": "bms.record.result",
+    "monitor": "bms.runs",
     "replay": "bms.runs",
     "run": "bms.runs",
 }

@@ -8,6 +8,7 @@ import numpy as np
 from bms.pack.contactor import State
 from bms.pack.manager import PackManager, Status
 from bms.record.result import Outcome
+from bms.sign_check import SignCheck
 from cells.support.errors import InputError
 from hal import BenchError, Command, Setpoint
 from scenarios.player import Player
@@ -20,8 +21,8 @@ _WIDEST_START_DOUBT = 0.05
 class Watcher:
     """Commands nothing, and goes on until the samples end or the time is up. A trip is only recorded."""
 
-    def __init__(self, duration_s: float = math.inf, until_stopped: bool = False) -> None:
-        self._duration_s, self.until_stopped = duration_s, until_stopped
+    def __init__(self, duration_s: float = math.inf, open_ended: bool = False) -> None:
+        self._duration_s, self.open_ended = duration_s, open_ended  # if so, Ctrl-C is its proper end
         self._first_s = self._elapsed_s = math.nan
         self.finished, self.outcome, self.reason = False, Outcome.DONE, ""
 
@@ -29,7 +30,7 @@ class Watcher:
         if math.isnan(self._first_s):
             self._first_s = status.time_s
         self._elapsed_s = status.time_s - self._first_s
-        self.finished = not self.until_stopped and self._elapsed_s > self._duration_s
+        self.finished = self.open_ended and self._elapsed_s >= self._duration_s
         return None
 
     @property
@@ -40,6 +41,19 @@ class Watcher:
     def conclude(self, outcome: Outcome, reason: str) -> tuple[Outcome, str, dict[str, Any]]:
         """The last word on a run that ended this way, and what to add to its summary."""
         return outcome, reason, {}
+
+
+class Monitor(Watcher):
+    """With no contactor to hold open, it shows a trip only for as long as the cause lasts."""
+
+    def __init__(self, manager: PackManager, duration_s: float) -> None:
+        super().__init__(duration_s, open_ended=True)
+        self._manager = manager
+
+    def decide(self, status: Status) -> None:
+        super().decide(status)
+        if status.trips:
+            self._manager.reset()
 
 
 class Conductor(Watcher):
@@ -53,6 +67,7 @@ class Conductor(Watcher):
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
         self._started, self._stopping_since_s = False, math.nan
+        self._sign_check: SignCheck | None = None
         manager.wanted = True
 
     @property
@@ -84,6 +99,8 @@ class Conductor(Watcher):
             if math.isnan(session.start_soc) and "soc" in self._player.needs:
                 session.start_soc = self._resting_soc(status)
                 session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
+            if self._manager.bench.sign_in_doubt:
+                self._sign_check = SignCheck(self._manager.cell, self._manager.bench, status)
             self._started = True
         elif status.state is State.STANDBY and status.time_s - self._first_s > self._patience_s:
             raise BenchError(
@@ -92,6 +109,12 @@ class Conductor(Watcher):
         return self._started
 
     def _play(self, status: Status) -> Setpoint | None:
+        if self._sign_check:
+            if setpoint := self._sign_check.next(status):
+                self._player.session.take(status)  # its charge counts too
+                return setpoint
+            self._sign_check = None
+            self._player.session.tell("note", "a small current has confirmed the current's sign")
         try:
             setpoint = self._player.next(status)
         except StepTimeout as timeout:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 from bms.drivers import Watcher
@@ -19,7 +20,7 @@ _REFRESH_S = 0.1
 class Viewer(Protocol):
     """Shows a run to a person."""
 
-    def show(self, manager: PackManager, status: Status, done: float, doing: str) -> None:
+    def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
         """Called about ten times a second."""
 
     def tell(self, time_s: float, event: Event) -> None: ...
@@ -65,21 +66,20 @@ class Loop:
                 self._tell([{"kind": "bench", "message": note} for note in sample.notes])
             if self._viewer and (now_s := time.monotonic()) >= next_view_s:
                 next_view_s = now_s + _REFRESH_S
-                self._viewer.show(manager, status, *driver.progress)
+                self._viewer.show(bench, manager, status, *driver.progress)
 
     def _tell(self, events: list[Event]) -> None:
         events += self._manager.events
         self._manager.events.clear()
         self._recorder.tell(self._time_s, events)
         if self._viewer:
-            for event in events:
-                self._viewer.tell(self._time_s, event)
+            with suppress(OSError):  # a terminal that has gone away must not cost the record its ending
+                for event in events:
+                    self._viewer.tell(self._time_s, event)
 
     def _outcome_of(self, error: BaseException) -> tuple[Outcome, str]:
         if isinstance(error, KeyboardInterrupt):
-            return (
-                (Outcome.DONE, "") if self._driver.until_stopped else (Outcome.INTERRUPTED, "The run was interrupted.")
-            )
+            return (Outcome.DONE, "") if self._driver.open_ended else (Outcome.INTERRUPTED, "The run was interrupted.")
         if isinstance(error, BenchError | RecordError):
             return Outcome.BENCH_FAILED if isinstance(error, BenchError) else Outcome.RECORD_FAILED, str(error)
         return Outcome.ERROR, f"{type(error).__name__}: {error}"
@@ -88,10 +88,9 @@ class Loop:
         with undisturbed():
             events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED)
             outcome, reason, extra = self._driver.conclude(outcome, reason)
-            self._viewer = None  # a terminal that has gone away must not cost the record its ending
             self._tell(events)
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
-            return self._recorder.finish(outcome, reason, extra)
+            return self._recorder.finish(outcome, reason, {"link": dict(self._bench.health()), **extra})
 
     def _make_safe(self, link_failed: bool) -> list[Event]:
         if not self._commanded:

@@ -1,4 +1,4 @@
-"""The ways to start the loop: run a scenario, or replay a log."""
+"""The ways to start the loop: run a scenario, replay a log, or monitor a bench."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,8 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 import hal
-from bms.drivers import Conductor, Watcher
+from bms import wording
+from bms.drivers import Conductor, Monitor, Watcher
 from bms.loop import Loop, Viewer
 from bms.pack.estimation import Strategy, Tuning
 from bms.pack.manager import PackManager
@@ -21,8 +22,10 @@ from cells.support import units
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from hal.logs.bench import LogBench
+from hal.watched import WatchedBench
 from scenarios import Scenario
 from scenarios.player import Player
+from scenarios.steps import parse_duration_s
 
 
 class Options(TypedDict, total=False):
@@ -95,7 +98,9 @@ def run(
         raise InputError(f"scenario must be a Scenario, as scenarios.load() returns, not {scenario!r:.60}.")
     setup = _Setup(bench, cell, **options)
     manager = setup.manager()
-    _require_drivable(bench.info, cell, arm)
+    bench.require_drivable()
+    if bench.info.real:
+        require_armed(bench.info.name, cell, arm)
     player = Player(scenario, cell, bench.info, bench.simulation)
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
@@ -105,12 +110,14 @@ def run(
         )
     player.session.start_soc = bench.simulation.start_soc if bench.simulation else math.nan if start is None else start
     conductor = Conductor(player, manager)
+    if bench.info.real and setup.viewer:
+        setup.viewer.tell(0.0, {"kind": "note", "message": wording.arming(cell, bench.info)})
     return setup.go(
         "run", scenario.name, manager, conductor, player.warnings, scenario=scenario.as_dict(), start_soc=start
     )
 
 
-def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int = 1, **options: Unpack[Options]) -> Result:
+def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, **options: Unpack[Options]) -> Result:
     """Run the pack manager over a recording. Its trips are recorded, and end nothing."""
     log = log if isinstance(log, hal.Log) else hal.read_log(log)
     setup = _Setup(LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel})), cell, **options)
@@ -124,12 +131,21 @@ def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int = 1, **options:
     return setup.go("replay", Path(log.name).name, manager, Watcher(log.duration_s), list(log.warnings))
 
 
-def _require_drivable(bench: hal.BenchInfo, cell: Cell, arm: bool) -> None:
-    if not bench.actuator:
-        raise InputError(f"{bench.name} takes no commands, so it cannot run a scenario.")
-    if bench.real and not arm:
-        raise InputError(f"{bench.name} may be wired to real cells. To drive it, arm it (--arm).")
-    if bench.real and cell.limits.inferred:
+def monitor(bench: hal.Bench, *, cell: Cell, duration: float | str | None = None, **options: Unpack[Options]) -> Result:
+    """Watch a bench for `duration`, or until Ctrl-C. It commands nothing, and reconnects after an unplug."""
+    with located("duration"):
+        duration_s = parse_duration_s(duration) or math.inf
+    with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
+        setup = _Setup(watched, cell, **options)
+        manager = setup.manager()
+        return setup.go("monitor", "monitor", manager, Monitor(manager, duration_s), [])
+
+
+def require_armed(bench_name: str, cell: Cell, arm: bool) -> None:
+    """What driving any real bench takes."""
+    if not arm:
+        raise InputError(f"{bench_name} may be wired to real cells. To drive it, arm it (--arm).")
+    if cell.limits.inferred:
         raise InputError(
             f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred from logs. Before driving real cells, "
             "write the datasheet's limits into the cell file and remove them from `inferred`."

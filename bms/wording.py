@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cells import Cell
+from hal import BenchInfo
+
 Summary = Mapping[str, Any]
 
 VERDICTS = {
@@ -43,11 +46,26 @@ def clock(seconds: float) -> str:
 
 def span(values: Sequence[float | None], style: str, unit: str, scale: float = 1.0) -> str:
     """The one value, or the range of several."""
-    known = [scale * value for value in values if value is not None]
+    known = [scale * value for value in values if value is not None and math.isfinite(value)]
     if not known:
         return "-"
     low, high = format(min(known), style), format(max(known), style)
     return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def link_health(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {what}" for what, count in counts.items())
+
+
+def arming(cell: Cell, bench: BenchInfo) -> str:
+    limits, (coldest_c, hottest_c) = cell.limits, cell.limits.charging_range_c
+    heat = f"{limits.min_temperature_c:g} to {limits.max_temperature_c:g} °C ({coldest_c:g} to {hottest_c:g} to charge)"
+    return (
+        f"ARMED: {bench.series}s{bench.parallel}p {cell.name}, {cell.capacity_ah:g} Ah, on {bench.name}. Each cell: "
+        f"{limits.min_voltage_v:g} to {limits.max_voltage_v:g} V, {limits.max_discharge_a:g} A out, "
+        f"{limits.max_charge_a:g} A in, {heat if bench.sensors else 'NO TEMPERATURE SENSOR'}. "
+        f"Watchdog: {'yes' if bench.watchdog else 'NONE'}. Contactor: {'yes' if bench.contactor else 'NONE'}."
+    )
 
 
 def subject(summary: Summary) -> str:
@@ -67,6 +85,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
         ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
+        ("Link", link_health(summary.get("link", {})) or "-"),
     ]
     return [(label, value) for label, value in lines if value != "-"]
 

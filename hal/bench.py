@@ -2,17 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol, Self
 
 from pydantic import Field
 
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.settings import Settings, format_version
-from hal.messages import Command, Sample
+from hal.messages import Command, Contactor, Sample
 
 if TYPE_CHECKING:
     from cells import Cell
@@ -39,7 +40,15 @@ class BenchInfo:
     watchdog: bool = False  # it stops the current by itself when commands stop
     contactor: bool = False
     balancing: bool = False
+    charges: bool = True
+    discharges: bool = True
     measures_current: bool = True
+    sign_in_doubt: bool = False  # the current's sign comes from a user's mapping or wiring
+    paced: bool = True  # its clock is the wall's
+
+    @property
+    def stale_after_s(self) -> float:
+        return max(3.0, 3 * self.period_s, 3 * self.refresh_s)
 
 
 class Simulation(Protocol):
@@ -55,25 +64,30 @@ class Simulation(Protocol):
     def set_ambient(self, ambient_c: float) -> None: ...
 
 
+class BenchOptions(Settings):
+    """The keys that every bench file has."""
+
+    format: Annotated[int, format_version(1)] = 1
+    kind: str = ""
+    series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
+    parallel: int | None = Field(default=None, ge=1, le=MOST_CELLS)
+    no_temperature: bool = False  # the user knows that there is no sensor, and will drive it all the same
+    folder: Path = Field(default=Path(), exclude=True)  # the bench file's, where its relative paths start
+
+
 class Bench(ABC):
     """A source of samples that may take commands. A back end writes `_read` and, if it takes commands, `_write`."""
 
-    class Options(Settings):
-        """Subclass this inside your bench to declare the keys of its bench file."""
-
-        format: Annotated[int, format_version(1)] = 1
-        kind: str = ""
-        series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
-        parallel: int | None = Field(default=None, ge=1, le=MOST_CELLS)
-        folder: Path = Field(default=Path(), exclude=True)  # the bench file's, where its relative paths start
-
+    Options: ClassVar[Any] = BenchOptions  # subclass this inside your bench to declare the keys of its bench file
     simulation: Simulation | None = None
+    always_real = False  # known before it is opened, so that a missing --arm is named before a missing port
     has_reference = False  # whether `reference_soc` knows anything
 
-    def __init__(self, info: BenchInfo, options: Options | None = None) -> None:
+    def __init__(self, info: BenchInfo, options: BenchOptions | None = None) -> None:
         self.info = info
-        self.options: Any = options or Bench.Options()
-        self._commanded = self._closed = False
+        self.options: Any = options or BenchOptions()
+        self._last_command: Command | None = None
+        self._closed = False
         self._time_s = -math.inf
 
     @classmethod
@@ -95,6 +109,20 @@ class Bench(ABC):
         """Each group's true or reference SOC at the last sample. It is for scoring, so no sample carries it."""
         return None
 
+    def health(self) -> Counter[str]:
+        """Counts of what the link has carried, lost and refused."""
+        return Counter()
+
+    def require_drivable(self) -> None:
+        """Raise an InputError if a scenario must not be run on this bench."""
+        if not self.info.actuator:
+            raise InputError(f"{self.info.name} takes no commands, so it cannot run a scenario.")
+        if self.info.real and not self.info.sensors and not self.options.no_temperature:
+            raise InputError(
+                f"{self.info.name} measures no temperature, so nothing will stop an overheating cell. To drive it all "
+                "the same, write no_temperature = true in its bench file."
+            )
+
     def read(self) -> Sample | None:
         """The next sample, or None at the end of a recording."""
         self._require_open()
@@ -113,13 +141,11 @@ class Bench(ABC):
     def write(self, command: Command) -> None:
         """Send a command, which is also the heartbeat. It shows in the next sample."""
         self._require_open()
-        setpoint = command.setpoint
-        in_range = setpoint.max_discharge_a >= 0 and setpoint.max_charge_a >= 0 and setpoint.ceiling_v > 0
-        if not (in_range and math.isfinite(setpoint.value)):
-            raise InputError(f"a setpoint needs a finite value and bounds from zero up, not {setpoint}.")
+        if not command.setpoint.is_sound():
+            raise InputError(f"a setpoint needs a finite value and bounds from zero up, not {command.setpoint}.")
         if command.balancing is not None and len(command.balancing) != self.info.series:
             raise InputError(f"balancing needs a flag for each of {self.info.series} cells.")
-        self._commanded = self.info.actuator
+        self._last_command = command if self.info.actuator else None
         self._write(command)
 
     def close(self) -> None:
@@ -128,8 +154,12 @@ class Bench(ABC):
             return
         self._closed = True
         try:
-            if self._commanded:
+            if self._last_command:
                 self._write(Command())
+        except BenchError:
+            # After a command to stop, this was only a repeat, and its caller has heard of any failure.
+            if self._last_command and self._last_command.contactor != Contactor.OPEN:
+                raise
         finally:
             self._close()
 

@@ -46,6 +46,9 @@ class Setpoint(NamedTuple):
     max_charge_a: float = math.inf
     ceiling_v: float = math.inf  # a charge is cut back to keep every cell at or below this
 
+    def is_sound(self) -> bool:
+        return math.isfinite(self.value) and self.max_discharge_a >= 0 and self.max_charge_a >= 0 and self.ceiling_v > 0
+
 
 class Command(NamedTuple):
     """With no arguments, the safe state: no current, contactor open, no balancing."""

@@ -48,6 +48,7 @@ class Hello:
             self.sensors,
             period_s=self.period_us / 1e6,
             real=real,
+            paced=real,
             watchdog=self.watchdog_ms > 0,
             contactor=True,
             balancing=self.bleed_ohm > 0,

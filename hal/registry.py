@@ -1,5 +1,6 @@
 """Opens a bench from a name, an address or a bench file."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,13 @@ REGISTRY = Registry(
     group="bms.benches",
     builtin={
         "sim": "hal.sim.bench:SimBench",
+        "serial": "hal.protocol.client:SerialBench",
+        "can": "hal.protocol.client:CanBench",
+        "dbc": "hal.devices.can_device:DbcBench",
+        "lines": "hal.devices.lines:LinesBench",
+        "jbd": "hal.devices.jbd:JbdBench",
+        "daly": "hal.devices.daly:DalyBench",
+        "scpi": "hal.scpi.bench:ScpiBench",
         "log": "hal.logs.bench:LogBench",
     },
 )
@@ -53,6 +61,7 @@ def _stated(bench: PathLike) -> dict[str, Any]:
         return {"kind": kind, "address": address} if colon else {"kind": kind}
     if path.suffix.lower() == ".toml" or path.is_file():
         return {**read_toml(path), "folder": path.parent}
-    if colon and not (kind.replace(".", "_").isidentifier() and address.isidentifier()):
+    is_class = kind.replace(".", "_").isidentifier() and address.isidentifier() and not re.fullmatch(r"COM\d+", address)
+    if colon and not is_class:
         return {"kind": kind}  # a misspelt kind, which the registry will name
     return {"kind": text}

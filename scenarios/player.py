@@ -38,11 +38,17 @@ class Player:
 
     def _check(self) -> Iterator[str]:
         bench = self.session.bench
+        if self.scenario.ambient_c is not None and self.session.simulation is None:
+            yield f"{self.scenario.name} is meant for {self.scenario.ambient_c:g} °C, which {bench.name} cannot set."
         for number, step in numbered(self.scenario.steps):
             place = f"{self.scenario.name}: step {number} ('{step}')"
             with located(place):
                 if not bench.sensors and any(stop.needs == "temperature" for stop in step.stops):
                     raise InputError(f"it stops on a temperature, and {bench.name} measures none.")
+                if (step.needs_supply and not bench.charges) or (step.needs_load and not bench.discharges):
+                    raise InputError(
+                        f"it needs a {'supply' if step.needs_supply else 'load'}, and {bench.name} has none."
+                    )
                 for doubt in step.doubts(self.session):
                     if bench.real:  # in a simulation, running into the protection is a fair thing to try
                         raise InputError(f"{doubt}. On a real bench a step must keep within the cell's limits.")

@@ -40,7 +40,7 @@ class Drive(Action):
     With a duration or a stop, it laps until then. Like a car, it cuts regeneration back to what the cells can take.
     """
 
-    direction = FALLING
+    direction, needs_load = FALLING, True
     _ends_by_itself = True
 
     def __init__(self, cycle: str, at: str = "2C", *, duration: str | float | None = None, until: Until = ()) -> None:

@@ -20,6 +20,7 @@ _LONGEST_S = 10 * 365 * 24 * 3600.0
 class Step(ABC):
     direction = 0  # the way that it moves voltage and SOC, where that is known
     moves_charge = True
+    needs_supply = needs_load = False
     stops: tuple[Stop, ...] = ()
 
     @abstractmethod
@@ -145,17 +146,19 @@ class _AtRate(Action):
 class Discharge(_AtRate):
     """Discharge("1C", until="3.0 V"). The rate is a C-rate, or the pack's current or power."""
 
-    direction = FALLING
+    direction, needs_load = FALLING, True
 
 
 class Charge(_AtRate):
     """Charge("C/2", duration="1 h", until="4.2 V")."""
 
-    direction = RISING
+    direction, needs_supply = RISING, True
 
 
 class Hold(Action):
     """Hold("4.2 V", until="C/20") keeps the highest cell at that voltage, within the cell's current limits."""
+
+    needs_supply = True
 
     def __init__(self, at: str, *, duration: str | float | None = None, until: Until = ()) -> None:
         self.voltage = Voltage.parse(at)

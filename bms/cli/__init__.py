@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bms.cli import files, running
+from bms.cli import files, running, serving
 
 app = typer.Typer(
     help="A battery management system emulator.\n\nTry: bms run udds",
@@ -16,7 +16,10 @@ app = typer.Typer(
 )
 app.command()(running.run)
 app.command()(running.replay)
+app.command()(running.monitor)
+app.command()(serving.serve)
 app.command()(files.fit)
+app.command()(files.inspect)
 app.command()(files.report)
 app.command("list")(files.list_names)
 

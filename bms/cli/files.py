@@ -51,6 +51,21 @@ def fit(
     tell_fit(fitted, out, [warning for log in logs.values() for warning in log.warnings], as_json)
 
 
+def inspect(
+    log: Annotated[Path, Argument(help="A recorded file.")],
+    bench: options.LogBench = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say how a file is read.
+
+    Example: bms inspect drive.log --bench my-bms.toml
+    """
+    import hal
+    from bms.cli.inspection import tell_findings
+
+    tell_findings(hal.read_log(log, bench=bench), as_json)
+
+
 def report(run: Annotated[Path, Argument(help="A run folder.")], as_json: options.Json = False) -> None:
     """Draw a run's report again.
 

@@ -10,6 +10,7 @@ _CELL_HELP = "A bundled cell's name, or a cell file."
 Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
 OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]
 Bench = Annotated[str, Option(metavar="SPEC", help="sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file.")]
+LogBench = Annotated[Path | None, Option("--bench", metavar="FILE", help="For a CAN log: the bench file that maps it.")]
 Series = Annotated[int | None, Option(metavar="N", help="Cells in series.")]
 Parallel = Annotated[int | None, Option(metavar="N", help="Cells in each parallel group.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds the simulated noise and spread.  [default: 0]")]

@@ -9,6 +9,7 @@ from bms.cli.terminal import err, plain, say
 from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
 from bms.wording import clock, number
+from hal import Bench
 
 _STYLES = {"alert": "bold yellow", "bench": "", "note": "", "warning": "yellow", "trip": "bold red"}
 _MOST_LINES = 30
@@ -36,7 +37,7 @@ class ProgressBar:
         if err.is_terminal:
             self._bar.stop()
 
-    def show(self, manager: PackManager, status: Status, done: float, doing: str) -> None:
+    def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
         now = f"{clock(status.time_s)}  {number(status.current_a, 'z6.2f')} A  SOC {number(100 * status.soc, '.0f')} %"
         self._bar.update(self._task, completed=done, description=plain(f"{now}  {doing}").plain)
 

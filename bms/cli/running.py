@@ -34,14 +34,26 @@ def run(
     import scenarios
     from bms.cli.progress import ProgressBar
     from bms.cli.session import Session, conclude, soc_option
+    from bms.runs import require_armed
+    from hal.registry import bench_options
 
     session = Session(estimator, initial_soc, changes, pack, out)
     script, start = scenarios.load(scenario), soc_option("--start-soc", start_soc)
     chosen = cells.load(cell) if cell else cells.load()
     keys = {"series": series, "parallel": parallel, "seed": seed, **session.changes.bench}
 
+    def require_named_cell() -> None:
+        if not cell:
+            raise cells.InputError(f"{bench} may be wired to real cells. To drive it, name them (--cell) and --arm it.")
+
+    if bench_options(bench, **keys)[0].always_real:
+        require_named_cell()
+        require_armed(bench, chosen, arm)
+
     def start_run() -> "bms.Result":
         with hal.open_bench(bench, cell=chosen, **keys) as opened, ProgressBar() as bar:
+            if opened.info.real:
+                require_named_cell()
             return bms.run(script, opened, cell=chosen, start_soc=start, arm=arm, **session.options(script.name, bar))
 
     conclude(start_run, as_json)
@@ -50,6 +62,7 @@ def run(
 def replay(
     log: Annotated[Path, Argument(help="A recorded file.")],
     cell: options.Cell,
+    bench: options.LogBench = None,
     parallel: options.Parallel = None,
     estimator: options.Estimators = None,
     initial_soc: options.InitialSoc = None,
@@ -64,15 +77,60 @@ def replay(
     """
     import bms
     import cells
+    import hal
     from bms.cli.progress import ProgressBar
     from bms.cli.session import Session, conclude
 
     session, chosen = Session(estimator, initial_soc, changes, pack, out), cells.load(cell)
+    if session.changes.bench:
+        raise cells.InputError("a replay has no bench to --set. Change the bench file.")
+    recorded = hal.read_log(log, bench=bench)
 
     def start_replay() -> "bms.Result":
         with ProgressBar() as bar:
-            return bms.replay(
-                log, cell=chosen, parallel=1 if parallel is None else parallel, **session.options(log.stem, bar)
-            )
+            return bms.replay(recorded, cell=chosen, parallel=parallel, **session.options(log.stem, bar))
 
     conclude(start_replay, as_json)
+
+
+def monitor(
+    bench: options.Bench,
+    cell: options.OptionalCell = None,
+    series: options.Series = None,
+    parallel: options.Parallel = None,
+    duration: Annotated[
+        str | None, Option(metavar="TIME", help="Such as 90 or '10 min'.  [default: until Ctrl-C]")
+    ] = None,
+    estimator: options.Estimators = None,
+    initial_soc: options.InitialSoc = None,
+    pack: options.Pack = None,
+    changes: options.Changes = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Watch and record a live bench, commanding nothing.
+
+    Example: bms monitor --bench jbd:/dev/ttyUSB0 --cell my-cell.toml
+    """
+    import bms
+    import cells
+    import hal
+    from bms.cli.live_view import LiveView
+    from bms.cli.session import Session, conclude
+    from bms.cli.terminal import say
+
+    session = Session(estimator, initial_soc, changes, pack, out)
+    chosen = cells.load(cell) if cell else cells.load()
+    if not cell:
+        say(
+            f"Warning: no --cell was given, so SOC and limits are those of {chosen.name}, and wrong for any other.",
+            "yellow",
+        )
+    keys = {"series": series, "parallel": parallel, **session.changes.bench}
+    lasting = f"{duration} s" if duration and duration[-1].isdigit() else duration
+
+    def start_monitor() -> "bms.Result":
+        with hal.open_bench(bench, cell=chosen, **keys) as opened, LiveView() as view:
+            return bms.monitor(opened, cell=chosen, duration=lasting, **session.options("monitor", view))
+
+    conclude(start_monitor, as_json)

@@ -81,6 +81,11 @@ class Guard:
         self._quiet_below, self._idle = min(self._warn.level, self._trip.level), True
         self._recovered, self._calm_s = True, 0.0
 
+    @property
+    def beyond_trip_level(self) -> bool:
+        """Even if not yet for the debounce time."""
+        return self._trip.beyond
+
     def check(self, dt_s: float, events: list[Event]) -> None:
         value, channel = self._signal()
         badness = self._worse * value

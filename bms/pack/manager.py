@@ -96,7 +96,9 @@ class PackManager:
             self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, math.nan)))
 
     def _move_on(self) -> None:
-        for state in self.states.update(self.sensors, self.wanted, bool(self.protection.trips)):
+        # A pack that is about to trip must not be connected first.
+        wanted = self.wanted and (self.states.state is not State.STANDBY or self.protection.calm())
+        for state in self.states.update(self.sensors, wanted, bool(self.protection.trips)):
             self.events.append({"kind": "state", "state": state.value, "message": _STATE_NEWS[state]})
 
 

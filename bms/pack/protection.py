@@ -27,6 +27,9 @@ class Protection:
             guard.check(dt_s, events)
         return self._tally(events)
 
+    def calm(self) -> bool:
+        return not any(guard.beyond_trip_level for guard in self.guards)
+
     def reset(self) -> list[Event]:
         """Clear the latched trips whose causes have gone."""
         events: list[Event] = []

@@ -56,9 +56,18 @@ def _cell_rules(cell: Cell, bench: BenchInfo, sensors: Sensors) -> Iterator[Rule
 
 def _sensor_rules(bench: BenchInfo, sensors: Sensors) -> Iterator[Rule]:
     volts, heat = sensors.voltages, sensors.temperatures
-    stale_s = max(3.0, 3 * max(bench.period_s, bench.refresh_s))
+    stale_s = bench.stale_after_s
     says = "nothing has come from the bench for {value:.3g} s"
-    yield Rule("lost-link", lambda: (sensors.silence_s, 0), says, "s", None, max(2.0, 2 * bench.period_s), 0.0, 0.0)
+    yield Rule(
+        "lost-link",
+        lambda: (sensors.silence_s, 0),
+        says,
+        "s",
+        None,
+        max(2.0, 2 * bench.period_s, 2 * bench.refresh_s),
+        0.0,
+        0.0,
+    )
     for name, signal, what, timeout_s in (
         ("stale-voltage", lambda: volts.oldest, "cell {channel}", stale_s),
         ("stale-current", lambda: (sensors.current_age_s, 0), "the current", stale_s),

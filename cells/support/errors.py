@@ -12,9 +12,11 @@ class InputError(ValueError):
 def unknown(kind: str, name: str, known: Iterable[str], otherwise: str = "") -> InputError:
     """The error for a name that is not among `known`, suggesting the nearest one."""
     names = list(known)
-    nearest = difflib.get_close_matches(name.lower(), names, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    choices = f"Choose from {', '.join(names)}" if names else "There are none to choose from"
+    by_lower_case = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:40]) + " and more" * (len(names) > 40)
+    choices = f"Choose from {listed}" if names else "There are none to choose from"
     return InputError(f"unknown {kind} {name!r}.{hint} {choices}{otherwise}.")
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
-from hal.bench import Bench, BenchInfo
+from hal.bench import Bench, BenchInfo, BenchOptions
 from hal.logs.log import Log
 from hal.logs.reader import read_log
 from hal.messages import Sample
@@ -14,11 +14,11 @@ from hal.messages import Sample
 class LogBench(Bench):
     """A recorded file, as log:FILE. It takes no commands."""
 
-    class Options(Bench.Options):
+    class Options(BenchOptions):
         address: str
 
-    def __init__(self, log: Log, options: Bench.Options | None = None) -> None:
-        options = options or Bench.Options()
+    def __init__(self, log: Log, options: BenchOptions | None = None) -> None:
+        options = options or BenchOptions()
         if options.series not in (None, log.cells):
             raise InputError(f"{log.name} holds {log.cells} cells, not {options.series}.")
         self.log, self._row, self.has_reference = log, -1, log.soc_ref is not None
@@ -27,9 +27,11 @@ class LogBench(Bench):
         info = BenchInfo(
             log.name,
             log.cells,
-            options.parallel or 1,
+            options.parallel or log.parallel or 1,
             sensors=self._temperature_c.shape[1],
             period_s=float(np.median(steps_s[steps_s > 0])) if steps_s.any() else 1.0,
+            refresh_s=log.refresh_s or _refresh_s(log),
+            paced=False,
             real=False,
             actuator=False,
             balancing=log.bleed_a is not None,
@@ -56,3 +58,10 @@ class LogBench(Bench):
             self._temperature_c[row],
             None if log.bleed_a is None else log.bleed_a[row],
         )
+
+
+def _refresh_s(log: Log) -> float:
+    """The usual time between a channel's readings, for the slowest kind of channel."""
+    kinds = [values for values in (log.current_a[:, None], log.voltage_v, log.temperature_c) if values is not None]
+    readings = [np.median(counts[counts > 0]) for values in kinds if (counts := np.isfinite(values).sum(axis=0)).any()]
+    return float(log.duration_s / min(readings))

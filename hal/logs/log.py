@@ -1,6 +1,7 @@
 """A recording, in the product's own units and sign."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Log:
     soc_ref: Floats | None = None
     bleed_a: Floats | None = None
     warnings: tuple[str, ...] = ()
+    facts: dict[str, Any] = field(default_factory=dict)  # how the file was read
+    parallel: int | None = None  # these two where a bench file states them
+    refresh_s: float = 0.0
 
     @property
     def cells(self) -> int:

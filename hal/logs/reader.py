@@ -2,6 +2,7 @@
 
 import io
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +27,24 @@ _COLUMNS = {
 _NO_READING = ("", "nan", "na", "n/a", "null")
 
 
-def read_log(path: PathLike) -> Log:
+def read_log(path: PathLike, *, bench: PathLike | None = None) -> Log:
+    """Read a table of measurements, or with the `bench` file that maps its signals, a CAN log."""
+    if bench is None:
+        return _read_table(path)
+    from hal.devices.can_device import DbcOptions
+    from hal.logs.can_log import read_can_log
+    from hal.registry import bench_options
+
+    _, options = bench_options(bench)
+    if not isinstance(options, DbcOptions):
+        raise InputError(f"{bench} maps no CAN signals. A CAN log needs a bench file with kind = 'dbc'.")
+    with located(bench):
+        decoder = options.decoder()
+    with located(path):
+        return read_can_log(Path(path), decoder, options)
+
+
+def _read_table(path: PathLike) -> Log:
     """Read a CSV file with `time_s`, `current_a` (positive on discharge) and `voltage_v`, or `voltage_v_1` and on."""
     text = read_text(path)
     with located(path):

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from cells.support.settings import Amps, Celsius, Fraction, Seconds, Settings, Volts, Watts, measured_in
-from hal.bench import Bench
+from hal.bench import BenchOptions
 
 Factor = Annotated[float, Field(ge=0.05, le=100)]
 
@@ -72,7 +72,7 @@ class AdcOptions(Settings):
     temperature: TemperatureChannel = TemperatureChannel()
 
 
-class SimOptions(Bench.Options):
+class SimOptions(BenchOptions):
     seed: int = Field(default=0, ge=0)
     period_s: Seconds = Field(default=1.0, ge=1e-4, le=600)
     start_soc: Fraction | None = None

@@ -63,9 +63,11 @@ class Rig:
         if not self._watchdog_tripped:
             self._command = command
 
-    def trip_watchdog(self) -> None:
-        self._watchdog_tripped |= self._command.contactor != Contactor.OPEN
-        self._command = Command()
+    def trip_watchdog(self) -> bool:
+        """Go to the safe state. Returns whether the contactor had to be opened."""
+        opened, self._command = self._command.contactor != Contactor.OPEN, Command()
+        self._watchdog_tripped |= opened
+        return opened
 
     def tick(self) -> RawSample:
         """Advance the cells, apply the latest command, then sample."""

@@ -1,0 +1,58 @@
+"""What `bms inspect` says of a log."""
+
+from typing import Any
+
+import numpy as np
+
+from bms.cli.terminal import drawn, out, say
+from bms.record.folder import to_json
+from bms.wording import Table, clock, number, span
+from cells.support.arrays import Floats
+from hal import Log
+
+
+def _range(values: Floats | None) -> list[float]:
+    known = np.empty(0) if values is None else values[np.isfinite(values)]
+    return [float(known.min()), float(known.max())] if known.size else []
+
+
+def findings(log: Log) -> dict[str, Any]:
+    """For several cells, the first and last voltage are the means of each cell's first and last reading."""
+    readings_v = [cell_v[np.isfinite(cell_v)] for cell_v in log.voltage_v.T]
+    seen_v = [cell_v for cell_v in readings_v if len(cell_v)]
+    known = np.isfinite(log.current_a)
+    return {
+        **log.facts,
+        "rows": len(log.time_s),
+        "cells": log.cells,
+        "cells_seen": len(seen_v),
+        "duration_s": log.duration_s,
+        "first_voltage_v": np.mean([cell_v[0] for cell_v in seen_v]),
+        "last_voltage_v": np.mean([cell_v[-1] for cell_v in seen_v]),
+        "last_pack_voltage_v": sum(cell_v[-1] for cell_v in seen_v) if len(seen_v) == log.cells else None,
+        "net_ah_discharged": np.trapezoid(log.current_a[known], log.time_s[known]) / 3600 if known.any() else None,
+        "voltage_range_v": _range(log.voltage_v),
+        "current_range_a": _range(log.current_a),
+        "temperature_range_c": _range(log.temperature_c),
+        "warnings": log.warnings,
+    }
+
+
+def tell_findings(log: Log, as_json: bool) -> None:
+    found = findings(log)
+    if as_json:
+        print(to_json(found, indent=2))
+    else:
+        rows = [(name.capitalize().replace("_", " "), str(fact)) for name, fact in log.facts.items()]
+        rows += [
+            ("Rows", f"{found['rows']:,}, over {clock(found['duration_s'])}"),
+            ("Cells", f"{log.cells}" + f", of which {found['cells_seen']} appear" * (found["cells_seen"] < log.cells)),
+            ("Cell voltage", span(found["voltage_range_v"], ".4f", "V")),
+            *[("Their sum at the end", f"{number(found['last_pack_voltage_v'], '.2f')} V")] * (log.cells > 1),
+            ("Current", f"{span(found['current_range_a'], 'z.4g', 'A')} (discharge is positive)"),
+            ("Net discharge", f"{number(found['net_ah_discharged'], 'z.5g')} Ah"),
+            ("Temperature", span(found["temperature_range_c"], "z.1f", "°C")),
+        ]
+        out.print(drawn(Table("", ["", ""], rows)))
+    for warning in log.warnings:
+        say(f"Warning: {warning}", "yellow")

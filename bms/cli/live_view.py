@@ -1,0 +1,88 @@
+"""The screen of `bms monitor`."""
+
+import math
+import time
+from collections import deque
+from typing import Self
+
+import numpy as np
+from rich.columns import Columns
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from bms.cli.progress import ProgressBar
+from bms.cli.terminal import err, plain, say
+from bms.pack.guard import Event
+from bms.pack.manager import PackManager, Status
+from bms.wording import clock, link_health, number, span
+from hal import Bench
+
+_LINE_EVERY_S = 5.0
+_CELL_WIDTH = 27
+
+
+class LiveView(ProgressBar):
+    """On anything but a terminal, it prints a line every few seconds instead."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._news, self._line_due_s = deque[Text](maxlen=4), 0.0
+        self._live = Live(console=err, auto_refresh=False, transient=True)
+
+    def __enter__(self) -> Self:
+        if err.is_terminal:
+            self._live.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._live.stop()
+
+    def tell(self, time_s: float, event: Event) -> None:
+        if not err.is_terminal or event["kind"] == "alert":
+            super().tell(time_s, event)
+        elif event["kind"] != "state":
+            self._news.append(plain(f"{clock(time_s)} {event['message']}", "dim"))
+
+    def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
+        stale = "stale-current" in status.trips
+        readings = (
+            f"{clock(status.time_s)}   {number(math.nan if stale else status.current_a, 'z.2f')} A   "
+            f"cells {span([status.lowest_v, status.highest_v], '.3f', 'V')}   "
+            f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {number(100 * status.soc, '.1f')} %"
+        )
+        if "lost-link" in status.trips:
+            readings = f"{clock(status.time_s)}   NO DATA"
+        faults = [f"TRIP {name}" for name in status.trips] + [
+            name for name in status.warnings if name not in status.trips
+        ]
+        if err.is_terminal:
+            head = [
+                plain(f"{manager.bench.name}, as {manager.cell.name}. Watching only; Ctrl-C ends.", "dim"),
+                plain(readings, "bold"),
+                plain(f"Faults: {', '.join(faults) or 'none'}", "bold red" if faults else ""),
+                plain(f"Link: {link_health(bench.health()) or 'no counts'}"),
+                plain("Cell, voltage, SOC ±3σ:", "dim"),
+            ]
+            self._live.update(Group(*head, self._cells(manager, status), *self._news), refresh=True)
+        elif time.monotonic() >= self._line_due_s:
+            self._line_due_s = time.monotonic() + _LINE_EVERY_S
+            say(f"{readings}   {', '.join(faults)}".rstrip())
+
+    def _cells(self, manager: PackManager, status: Status) -> Columns:
+        voltages, estimate = manager.sensors.voltages, status.estimates[0]
+        fresh = voltages.ages_s(status.time_s) <= manager.bench.stale_after_s
+        shown, room = np.arange(len(fresh)), max(2, (err.width // _CELL_WIDTH) * (err.height - 12))
+        if len(shown) > room:  # those with no reading, and the extremes
+            order = np.argsort(np.where(fresh, np.nan_to_num(voltages.held), 0), kind="stable")
+            shown = np.sort(np.r_[order[: room // 2], order[-(room // 2) :]])
+        entries = []
+        for n in shown:
+            if fresh[n] and math.isfinite(voltages.held[n]):
+                soc = f"{number(100 * estimate.soc[n], '.1f'):>5} ±{number(300 * estimate.soc_std[n], '.1f'):<4}"
+                entries.append(plain(f"{n + 1:3} {voltages.held[n]:.3f} V {soc}"))
+            else:
+                entries.append(plain(f"{n + 1:3} no reading", "red"))
+        if len(shown) < len(fresh):
+            entries.append(plain(f"and {len(fresh) - len(shown)} in between", "dim"))
+        return Columns(entries, width=_CELL_WIDTH - 2, column_first=True)

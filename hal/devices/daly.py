@@ -1,0 +1,92 @@
+"""Daly BMS boards."""
+
+import math
+import struct
+import time
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from typing import Literal
+
+from hal.bench import BenchError
+from hal.devices.boards import Board, BoardOptions
+from hal.devices.sensed import SensedBench, Source
+
+TOTALS, STATE, SIZES, VOLTAGES, TEMPERATURES = 0x90, 0x93, 0x94, 0x95, 0x96
+_CHARGING, _DISCHARGING = 1, 2
+_CLEAR_CURRENT_A = 1.0
+_MOST_CONTRADICTIONS = 5
+
+
+class DalyOptions(BoardOptions):
+    host: Literal[0x40, 0x80] = 0x40
+    positive: Literal["discharge", "charge"] = "discharge"  # boards differ in what a raw current above 30000 means
+
+
+def request(host: int, command: int) -> bytes:
+    frame = bytes([0xA5, host, command, 8]) + bytes(8)
+    return frame + bytes([sum(frame) % 256])
+
+
+def scan(command: int, stream: bytes, faults: Counter[str]) -> Iterator[bytes]:
+    """The eight data bytes of each good reply."""
+    head, start = bytes([0xA5, 0x01, command, 8]), -1
+    while (start := stream.find(head, start + 1)) >= 0:
+        frame = stream[start : start + 13]
+        # An 8-bit sum is weak. A frame with the next one's head inside it has lost bytes, whatever its sum says.
+        whole = len(frame) == 13 and head not in stream[start + 1 : start + 16]
+        if whole and sum(frame[:12]) % 256 == frame[12]:
+            yield frame[4:12]
+        else:
+            faults["corrupt"] += 1
+
+
+class _Daly(Board):
+    def __init__(self, options: DalyOptions) -> None:
+        self._options, self._contradictions = options, 0
+        super().__init__("daly", options)
+
+    def _replies(self, command: int, count: int = 1) -> list[bytes]:
+        time.sleep(0.02)  # a board drops a request that follows its last reply too closely
+        return self._ask(request(self._options.host, command), partial(scan, command), count)
+
+    def _probe(self) -> tuple[int, int] | None:
+        return next(((data[0], data[1]) for data in self._replies(SIZES)), None)
+
+    def _poll(self) -> None:
+        for data in self._replies(TOTALS):
+            current_a = (int.from_bytes(data[4:6]) - 30_000) / 10 * (1 if self._options.positive == "discharge" else -1)
+            self.collector.put("current", 0, current_a if self._state_agrees(current_a) else math.nan)
+        for quantity, command, count, form, scale, shift in (
+            ("voltage", VOLTAGES, self.collector.series, ">3H", 0.001, 0),
+            ("temperature", TEMPERATURES, self.collector.sensors, "7B", 1, -40),
+        ):
+            in_frame = len(struct.unpack_from(form, bytes(7)))
+            for data in self._replies(command, math.ceil(count / in_frame)) if count else ():
+                for number, raw in enumerate(struct.unpack_from(form, data, 1), start=(data[0] - 1) * in_frame):
+                    if number < count:  # spare slots hold stale values
+                        self.collector.put(quantity, number, raw * scale + shift)
+
+    def _state_agrees(self, current_a: float) -> bool:
+        if abs(current_a) < _CLEAR_CURRENT_A:
+            return True
+        states = [data[0] for data in self._replies(STATE)]
+        if (_CHARGING if current_a > 0 else _DISCHARGING) in states:
+            self._contradictions += 1
+        elif (_DISCHARGING if current_a > 0 else _CHARGING) in states:
+            self._contradictions = 0
+        if self._contradictions >= _MOST_CONTRADICTIONS:
+            other = "charge" if self._options.positive == "discharge" else "discharge"
+            raise BenchError(
+                f"{self.name}: the current's sign contradicts the board's state. Set positive = {other!r}."
+            )
+        return not self._contradictions
+
+
+class DalyBench(SensedBench):
+    """A Daly BMS board on a UART, as daly:PORT."""
+
+    Options = DalyOptions
+
+    def _open_source(self, options: DalyOptions) -> Source:
+        return _Daly(options)

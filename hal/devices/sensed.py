@@ -1,0 +1,147 @@
+"""A bench made of someone else's sensors, with a SCPI supply and load beside them if it is to be driven."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from contextlib import ExitStack
+from typing import Any
+
+from pydantic import Field
+
+from cells import Cell
+from cells.support.errors import InputError
+from cells.support.settings import Seconds
+from hal.bench import Bench, BenchError, BenchInfo, BenchOptions
+from hal.devices.mapping import Collector
+from hal.messages import Command, Sample
+from hal.scpi.actuator import Actuator
+from hal.scpi.instrument import InstrumentOptions
+
+
+class Source(ABC):
+    """Decodes a device's readings into its collector."""
+
+    name: str
+    collector: Collector
+    measures_current: bool
+
+    @abstractmethod
+    def gather(self, until_s: float) -> float | None:
+        """Collect one sample's readings, by `time.monotonic() == until_s`. Returns the device's own time, if any."""
+
+    @abstractmethod
+    def discard(self) -> None:
+        """Drop what has arrived and not been read."""
+
+    @abstractmethod
+    def seen(self) -> str:
+        """What has arrived, for a user whose device does not decode."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class SensedOptions(BenchOptions):
+    period_s: Seconds = Field(default=1.0, ge=0.005, le=600)
+    refresh_s: Seconds = Field(default=0.0, ge=0)  # how long the slowest channel takes to come round
+    timeout_s: Seconds | None = Field(default=None, gt=0)
+    supply: InstrumentOptions | None = None
+    load: InstrumentOptions | None = None
+    accept_no_watchdog: bool = False
+
+
+class SensedBench(Bench):
+    always_real = True
+
+    @classmethod
+    def from_options(cls, options: Any, cell: Cell | None) -> Bench:
+        return cls(options, cell)
+
+    def __init__(self, options: SensedOptions, cell: Cell | None) -> None:
+        self._actuator: Actuator | None = None
+        self._timeout_s = options.timeout_s or max(3.0, 3 * options.period_s)
+        with ExitStack() as opened:
+            if options.supply or options.load:
+                self._actuator = Actuator(options.supply, options.load, options.folder, cell, options.parallel or 1)
+                opened.callback(self._actuator.close)
+            self._source = source = self._open_source(options)
+            opened.callback(source.close)
+            if options.series not in (None, source.collector.series):
+                raise InputError(f"{source.name} has {source.collector.series} cells, not {options.series}.")
+            self._opened = opened.pop_all()
+        info = BenchInfo(
+            source.name,
+            source.collector.series,
+            options.parallel or 1,
+            source.collector.sensors,
+            options.period_s,
+            options.refresh_s,
+            actuator=self._actuator is not None,
+            charges=options.supply is not None,
+            discharges=options.load is not None,
+            measures_current=source.measures_current or self._actuator is not None,
+            sign_in_doubt=source.measures_current,
+        )
+        super().__init__(info, options)
+        self._start_s: float | None = None
+        self._due_s = self._heard_s = self._last_time_s = 0.0
+        self._device_shift_s: float | None = None
+
+    @abstractmethod
+    def _open_source(self, options: Any) -> Source: ...
+
+    def health(self) -> Counter[str]:
+        return self._source.collector.counts
+
+    def require_drivable(self) -> None:
+        if self._actuator is None:
+            raise InputError(
+                f"{self.info.name} only measures. To drive it, add a [supply] or [load] to its bench file."
+            )
+        if not self.options.accept_no_watchdog:
+            raise InputError(
+                "a SCPI rig has no watchdog and no contactor: if this program or its link fails, the output stays on. "
+                "To drive it all the same, write accept_no_watchdog = true in its bench file."
+            )
+        super().require_drivable()
+
+    def _read(self) -> Sample:
+        source, period_s = self._source, self.info.period_s
+        if self._start_s is None:
+            source.discard()
+            self._start_s = self._due_s = time.monotonic()
+            self._heard_s = self._start_s + 2.0  # opening a port may reset the board
+        elif time.monotonic() > self._due_s + max(period_s, 1.0):
+            source.discard()  # after a stall, what has piled up is too old to act on
+            source.collector.counts["overruns"] += 1
+        self._due_s = max(self._due_s + period_s, time.monotonic() + period_s / 2)
+        device_s = source.gather(self._due_s)
+        now_s = time.monotonic()
+        self._due_s = min(self._due_s, now_s)  # a source that sets its own pace returns early
+        if source.collector.heard:
+            self._heard_s = now_s
+            source.collector.counts["samples"] += 1
+        elif now_s - self._heard_s > self._timeout_s:
+            raise BenchError(f"nothing from {source.name} has decoded for {self._timeout_s:g} s. {source.seen()}")
+        sample = source.collector.take(self._stamp(now_s - self._start_s, device_s))
+        if self._actuator:
+            self._actuator.complete(sample, measure_current=not source.measures_current)
+        return sample
+
+    def _stamp(self, host_s: float, device_s: float | None) -> float:
+        """The device's own time where it gives one that keeps pace with ours, since it has no USB jitter in it."""
+        if device_s is not None:
+            if self._device_shift_s is None or abs(device_s + self._device_shift_s - host_s) > 2 + 0.02 * host_s:
+                self.health().update(["clock jumps"] * (self._device_shift_s is not None))
+                self._device_shift_s = host_s - device_s
+            host_s = device_s + self._device_shift_s
+        self._last_time_s = max(self._last_time_s, host_s)
+        return self._last_time_s
+
+    def _write(self, command: Command) -> None:
+        if self._actuator is None:
+            raise InputError(f"{self.info.name} takes no commands.")
+        self._actuator.apply(command)
+
+    def _close(self) -> None:
+        self._opened.close()

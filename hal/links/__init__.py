@@ -1,0 +1,1 @@
+"""Ports and buses, with their libraries' failures turned into BenchError."""

@@ -1,0 +1,159 @@
+"""A CAN bus."""
+
+import logging
+import re
+import time
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple, Protocol
+
+from cells.support.errors import InputError, unknown
+from hal.bench import BenchError
+from hal.links.serial import POLL_S, ByteLink, why_not_open
+
+
+class Frame(NamedTuple):
+    id: int
+    data: bytes
+    extended: bool = False
+
+
+class FrameLink(Protocol):
+    name: str
+    counts: Counter[str]
+
+    def read(self) -> Frame | None:
+        """The next frame. With none there, it waits `POLL_S` for one."""
+
+    def write(self, frames: Iterable[Frame]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Traffic:
+    """Which IDs went by, so that a user whose frames do not decode can be told what is there."""
+
+    def __init__(self) -> None:
+        self._ids: Counter[int] = Counter()
+
+    def note(self, frame: Frame) -> None:
+        if frame.id in self._ids or len(self._ids) < 2048:
+            self._ids[frame.id] += 1
+
+    def __str__(self) -> str:
+        if not self._ids:
+            return "Not one frame was seen. Check the wiring, the termination and the bit rate."
+        common = ", ".join(f"0x{id_:X} ({count})" for id_, count in self._ids.most_common(12))
+        return f"{self._ids.total()} frames of {len(self._ids)} IDs were seen: {common}."
+
+
+class CanLink:
+    """Any python-can interface, as INTERFACE:CHANNEL. `driver` holds further keywords of its bus."""
+
+    def __init__(self, address: str, bitrate: int, driver: Mapping[str, Any]) -> None:
+        import can
+
+        interface, _, channel = address.partition(":")
+        if not channel:
+            raise InputError(f"{address!r} needs the form INTERFACE:CHANNEL, such as socketcan:can0 or slcan:COM3.")
+        if interface not in can.VALID_INTERFACES:
+            raise unknown("CAN interface", interface, sorted(can.VALID_INTERFACES))
+        self.name, self.counts, self.traffic = address, Counter[str](), Traffic()
+        self._message, keywords = can.Message, {"bitrate": bitrate, **driver}
+        if interface == "slcan" and re.match(r"/dev/pts/|/dev/ttys\d|socket://", channel):
+            keywords.setdefault("sleep_after_open", 0)  # only a real adapter needs time to boot
+        logging.getLogger("can").addHandler(logging.NullHandler())  # its failures are reported here, once
+        try:
+            self._bus: Any = can.Bus(channel, interface, ignore_config=True, **keywords)
+            self._adapter = getattr(self._bus, "serialPortOrig", None)
+            if self._adapter is not None:
+                self._adapter.write_timeout = 1.0
+        except Exception as error:  # each vendor's driver fails in its own way
+            cause = error.__cause__ or error
+            why = why_not_open(cause) if interface == "slcan" else f"{cause}. Check the channel and the driver."
+            raise BenchError(f"cannot open the CAN bus {address}: {why}") from None
+
+    def read(self) -> Frame | None:
+        try:
+            message = self._bus.recv(POLL_S)
+        except Exception as error:
+            if not isinstance(error.__cause__ or error, ValueError | LookupError):
+                raise self._failed(error) from None
+            self.counts["corrupt"] += 1
+            if isinstance(error.__cause__, UnicodeError) and self._adapter is not None:
+                self._bus.flush()  # slcan would keep the bad byte, and fail on it for ever
+            return None
+        if message is None or message.is_remote_frame:
+            return None
+        if message.is_error_frame or len(message.data) != message.dlc:
+            self.counts["corrupt"] += 1
+            return None
+        frame = Frame(message.arbitration_id, bytes(message.data), message.is_extended_id)
+        self.traffic.note(frame)
+        return frame
+
+    def write(self, frames: Iterable[Frame]) -> None:
+        for frame in frames:
+            message = self._message(arbitration_id=frame.id, data=frame.data, is_extended_id=frame.extended)
+            give_up_s = time.monotonic() + 0.5
+            while True:
+                try:
+                    self._bus.send(message, timeout=1.0)
+                    break
+                except Exception as error:
+                    # SocketCAN's short queue fills on a burst.
+                    if "buffer" not in str(error).lower() or time.monotonic() > give_up_s:
+                        raise self._failed(error) from None
+                    time.sleep(0.001)
+
+    def discard(self) -> None:
+        """Drop what has arrived and not been read."""
+        if self._adapter is not None:
+            try:
+                self._bus.flush()
+            except Exception as error:
+                raise self._failed(error) from None
+        # A busy bus is never empty, but a queue is read far faster than a bus can fill it.
+        give_up_s = time.monotonic() + 0.3
+        while time.monotonic() < give_up_s and self.read():
+            pass
+
+    def seen(self) -> str:
+        return str(self.traffic)
+
+    def close(self) -> None:
+        with suppress(Exception):  # after an unplug, slcan fails here and leaves its port open
+            self._bus.shutdown()
+        if self._adapter is not None:
+            with suppress(OSError):
+                self._adapter.close()
+
+    def _failed(self, error: Exception) -> BenchError:
+        return BenchError(f"the link on {self.name} failed: {error.__cause__ or error}.")
+
+
+class SlcanAdapter:
+    """Plays a USB-CAN adapter at the far end of a byte stream, for the standard frames of our own protocol."""
+
+    _FRAME = re.compile(rb"t([0-7][0-9A-F]{2})8([0-9A-F]{16})")
+
+    def __init__(self, link: ByteLink) -> None:
+        self.name, self.counts = f"slcan:{link.name}", Counter[str]()
+        self._link, self._partial, self._frames = link, b"", deque[Frame]()
+
+    def read(self) -> Frame | None:
+        if not self._frames:
+            *lines, self._partial = (self._partial[-64:] + self._link.read()).split(b"\r")
+            for line in lines:
+                if match := self._FRAME.fullmatch(line):
+                    self._frames.append(Frame(int(match[1], 16), bytes.fromhex(match[2].decode())))
+                elif len(line) > 2 and not re.fullmatch(rb"[tT][0-9A-F]+", line):  # not a command, nor another's frame
+                    self.counts["corrupt"] += 1
+        return self._frames.popleft() if self._frames else None
+
+    def write(self, frames: Iterable[Frame]) -> None:
+        self._link.write("".join(f"t{frame.id:03X}8{frame.data.hex().upper()}\r" for frame in frames).encode())
+
+    def close(self) -> None:
+        self._link.close()

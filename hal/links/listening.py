@@ -1,0 +1,100 @@
+"""The ports that `bms serve` makes for itself. Like a wire, they drop what nobody reads."""
+
+import os
+import select
+import socket
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from cells.support.errors import InputError
+from hal.bench import BenchError
+from hal.links.serial import POLL_S
+
+_LONGEST_BACKLOG = 2**16
+
+
+class _Outbox:
+    """Lets a burst wait for a slow reader, but never blocks the bench."""
+
+    def __init__(self) -> None:
+        self.waiting = b""
+
+    def add(self, data: bytes) -> None:
+        self.waiting = data if len(self.waiting) > _LONGEST_BACKLOG else self.waiting + data
+
+
+class PtyLink:
+    """The far end of a new pseudo-terminal. POSIX only."""
+
+    def __init__(self) -> None:
+        import tty
+
+        # Holding the near end open too lets clients come and go.
+        self._far, self._near = os.openpty()
+        tty.setraw(self._near)
+        os.set_blocking(self._far, False)
+        self.name, self._outbox = os.ttyname(self._near), _Outbox()
+
+    def read(self) -> bytes:
+        readable, writable, _ = select.select([self._far], [self._far] * bool(self._outbox.waiting), [], POLL_S)
+        if writable:
+            self.write(b"")
+        with suppress(BlockingIOError):
+            return os.read(self._far, 4096) if readable else b""
+        return b""
+
+    def write(self, data: bytes) -> None:
+        self._outbox.add(data)
+        with suppress(BlockingIOError):
+            self._outbox.waiting = self._outbox.waiting[os.write(self._far, self._outbox.waiting) :]
+
+    def close(self) -> None:
+        os.close(self._far)
+        os.close(self._near)
+
+
+class SocketLink:
+    """Listens on socket://HOST:PORT, for one client at a time.
+
+    With no host it is loopback; with no port, a free one.
+    """
+
+    def __init__(self, url: str) -> None:
+        try:
+            parts = urlsplit(url)
+            self._listener = socket.create_server((parts.hostname or "127.0.0.1", parts.port or 0))
+        except ValueError as error:
+            raise InputError(f"cannot read {url!r} as socket://HOST:PORT: {error}.") from None
+        except OSError as error:
+            raise BenchError(f"cannot listen on {url}: {error.strerror}.") from None
+        self.name = "socket://{}:{}".format(*self._listener.getsockname())
+        self._client: socket.socket | None = None
+        self._outbox = _Outbox()
+
+    def read(self) -> bytes:
+        if self._outbox.waiting:
+            self.write(b"")
+        if not select.select([self._client or self._listener], [], [], POLL_S)[0]:
+            return b""
+        if self._client is None:
+            self._client, self._outbox = self._listener.accept()[0], _Outbox()
+            self._client.setblocking(False)
+            self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            return b""
+        with suppress(ConnectionError):
+            if data := self._client.recv(4096):
+                return data
+        self._client.close()
+        self._client = None
+        return b""
+
+    def write(self, data: bytes) -> None:
+        if self._client:
+            self._outbox.add(data)
+            with suppress(BlockingIOError, ConnectionError):
+                self._outbox.waiting = self._outbox.waiting[self._client.send(self._outbox.waiting) :]
+
+    def close(self) -> None:
+        self._listener.close()
+        if self._client:
+            self._client.close()

@@ -1,0 +1,1 @@
+"""Our own bench protocol, at both ends. docs/protocol.md specifies it."""

@@ -1,0 +1,1 @@
+"""A SCPI supply and electronic load."""

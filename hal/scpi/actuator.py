@@ -1,0 +1,130 @@
+"""Carries out commands with a supply and a load."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from cells import Cell
+from cells.support.errors import InputError
+from hal.bench import BenchError
+from hal.messages import Command, Contactor, Mode, Sample, Setpoint
+from hal.scpi.instrument import Instrument, InstrumentOptions
+
+# For each cell. A charge must be able to reach the cell's limit, so the supply's own lie just beyond it.
+_SUPPLY_MARGIN_V, _TRIP_MARGIN_V = 0.02, 0.05
+
+
+class Actuator:
+    def __init__(
+        self,
+        supply: InstrumentOptions | None,
+        load: InstrumentOptions | None,
+        folder: Path,
+        cell: Cell | None,
+        parallel: int,
+    ) -> None:
+        self._cell, self._parallel, self._prepared = cell, parallel, False
+        self._instruments: dict[str, Instrument] = {}
+        with ExitStack() as opened:
+            for role, options in (("load", load), ("supply", supply)):
+                if options:
+                    self._instruments[role] = Instrument(role, options, folder)
+                    opened.callback(self._instruments[role].close)
+            self._opened = opened.pop_all()
+        self._supply, self._load = self._instruments.get("supply"), self._instruments.get("load")
+        self._cells_v = np.empty(0)  # the last known
+
+    def measure_v(self) -> float:
+        """Across the pack. An idle supply may read zero, so the load is asked where there is one."""
+        meter = next(iter(self._instruments.values()))
+        return meter.number(meter.model.measure_voltage)
+
+    def complete(self, sample: Sample, measure_current: bool) -> None:
+        """Take note of a sample's voltages, and give it a current if its sensors have none."""
+        known_v = self._cells_v if len(self._cells_v) else math.nan
+        self._cells_v = np.where(np.isfinite(sample.voltage_v), sample.voltage_v, known_v)
+        if measure_current:
+            drawn_a = {role: each.number(each.model.measure_current) for role, each in self._instruments.items()}
+            sample.current_a = drawn_a.get("load", 0.0) - drawn_a.get("supply", 0.0)
+
+    def apply(self, command: Command) -> None:
+        setpoint = command.setpoint
+        if command.contactor != Contactor.CLOSED:
+            self._stop(surely=True)
+            return
+        if self._cell is None:
+            raise InputError("a SCPI rig takes its limits from the cell. Open it with cell=.")
+        if not (len(self._cells_v) and np.isfinite(self._cells_v).all()):
+            raise BenchError("no current may flow before every cell's voltage has been read.")
+        if not self._prepared:
+            self._prepare(self._cell)
+        current_a = self._wanted_a(setpoint, self._cell)
+        if current_a >= 0.001 and self._load:
+            if self._supply:
+                self._supply.switch(False)
+            self._load.set(self._load.model.current, current_a)
+            self._load.switch(True)
+        elif current_a <= -0.001 and self._supply:
+            if self._load:
+                self._load.switch(False)
+            self._charge(self._supply, -current_a, setpoint, self._cell)
+        else:
+            self._stop(surely=False)
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _stop(self, surely: bool) -> None:
+        """Try every instrument, even if one fails."""
+        failures = []
+        for instrument in self._instruments.values():
+            try:
+                instrument.is_on = None if surely else instrument.is_on
+                instrument.switch(False)
+            except BenchError as failure:
+                failures.append(str(failure))
+        if failures:
+            raise BenchError(" ".join(failures))
+
+    def _prepare(self, cell: Cell) -> None:
+        """Give the instruments limits of their own, which are all that is left if this program stops."""
+        series, limits = len(self._cells_v), cell.limits
+        for role, instrument in self._instruments.items():
+            instrument.prepare()
+            instrument.set(instrument.model.current, 0.0)
+            if instrument.model.protection:
+                level_v = (
+                    limits.max_voltage_v + _TRIP_MARGIN_V if role == "supply" else limits.min_voltage_v - _TRIP_MARGIN_V
+                )
+                instrument.set(instrument.model.protection, series * level_v)
+            if instrument.model.voltage:
+                instrument.set(instrument.model.voltage, series * limits.full_voltage_v)
+        self._prepared = True
+
+    def _wanted_a(self, setpoint: Setpoint, cell: Cell) -> float:
+        """Within the cell's limits, whatever is asked. A hold can only charge."""
+        wanted_a = {
+            Mode.OFF: 0.0,
+            Mode.CURRENT: setpoint.value,
+            Mode.POWER: setpoint.value / float(self._cells_v.sum()),
+            Mode.VOLTAGE: -math.inf,
+        }[setpoint.mode]
+        most_discharge_a = min(setpoint.max_discharge_a, self._parallel * cell.limits.max_discharge_a)
+        return max(min(wanted_a, most_discharge_a), -setpoint.max_charge_a, -self._parallel * cell.limits.max_charge_a)
+
+    def _charge(self, supply: Instrument, current_a: float, setpoint: Setpoint, cell: Cell) -> None:
+        series, most_v = len(self._cells_v), cell.limits.max_voltage_v + _SUPPLY_MARGIN_V
+        goal_v = min(most_v, setpoint.ceiling_v, setpoint.value if setpoint.mode is Mode.VOLTAGE else math.inf)
+        string_v = goal_v
+        if series > 1:
+            # The supply regulates the string, so it is steered until the highest cell is at the goal.
+            # Starting from its own reading cancels the drop in the leads, and half steps allow for slow sensors.
+            to_go_v = series * (goal_v - float(self._cells_v.max()))
+            own_v = supply.number(supply.model.measure_voltage) if supply.is_on else math.nan
+            string_v = float(self._cells_v.sum()) + to_go_v if math.isnan(own_v) else own_v + to_go_v / 2
+        assert supply.model.voltage
+        supply.set(supply.model.voltage, max(min(string_v, series * most_v), 0.0))
+        supply.set(supply.model.current, current_a)
+        supply.switch(True)

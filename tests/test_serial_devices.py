@@ -1,0 +1,185 @@
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+from emulators import Battery, daly_board, every, needs_pty, on_pty
+from support import ROOT
+
+import hal
+from cells import InputError
+from hal.devices import daly, jbd, line_forms
+from hal.devices.lines import LineDecoder
+from hal.registry import bench_options
+
+# Captured from real boards, and published by esphome-jbd-bms, dalybms and dbus-serialbattery.
+JBD_BASICS = bytes.fromhex("DD03001D0618000001F201F400002C7C0000000000008064030403 0B8B0B8A0B84 FA8D77")
+JBD_CELLS = bytes.fromhex("DD0400080F450F3D0F370F3DFEC677")
+JBD_LONG = bytes.fromhex("DD030022055F00004ADF4E2000022D14000000000000236003 04010BB10000004E204ADF0000FAC277")
+DALY = {
+    0x90: bytes.fromhex("A501900802100000756F03BCF3"),
+    0x94: bytes.fromhex("A5019408100100000000034096"),
+    0x95: bytes.fromhex("A5019508010D290D330D329089"),
+}
+
+
+@needs_pty
+def test_jbd_decodes_the_captured_bytes():
+    replies = {bytes.fromhex("DDA50300FFFD77"): b"\x77\xdd" + JBD_BASICS, bytes.fromhex("DDA50400FFFC77"): JBD_CELLS}
+    with on_pty(lambda asked: replies.get(asked, b"")) as port, hal.open_bench(f"jbd:{port}", period_s=0.01) as bench:
+        sample = bench.read()
+    assert sample.voltage_v == pytest.approx([3.909, 3.901, 3.895, 3.901])
+    assert (sample.current_a, *sample.temperature_c) == pytest.approx((0, 22.4, 22.3, 21.7))
+    (data,) = jbd.scan(3, JBD_LONG, Counter())
+    assert jbd.decode_basics(data) == (0, 4, [26.2])
+    assert jbd.decode_basics(data[:2] + b"\xfe\xe1" + data[4:]).current_a == 2.87
+
+
+@needs_pty
+def test_daly_decodes_the_captured_bytes_and_leaves_unanswered_cells_empty():
+    assert daly.request(0x40, 0x90) == bytes.fromhex("A540900800000000000000007D")
+    with (
+        on_pty(lambda asked: DALY.get(asked[2], b"") if asked else b"") as port,
+        hal.open_bench(f"daly:{port}", period_s=0.01) as bench,
+    ):
+        sample = bench.read()
+    np.testing.assert_allclose(sample.voltage_v, [3.369, 3.379, 3.378] + [np.nan] * 13)
+    assert (sample.current_a, len(sample.temperature_c)) == (6.3, 1)
+
+
+@needs_pty
+def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
+    battery = Battery()
+    battery.load |= {"on": 1, "curr": 5}
+    with on_pty(daly_board(battery, sign=-1)) as port:
+        with hal.open_bench(f"daly:{port}", period_s=0.01) as bench:
+            assert np.isnan([bench.read().current_a for _ in range(4)]).all()
+            with pytest.raises(hal.BenchError, match="positive = 'charge'"):
+                bench.read()
+        with hal.open_bench(f"daly:{port}", period_s=0.01, positive="charge") as bench:
+            assert bench.read().current_a == 5
+
+
+@pytest.mark.parametrize(
+    ("scan", "code", "frame"), [(jbd.scan, 3, JBD_BASICS), (jbd.scan, 4, JBD_CELLS), (daly.scan, 0x95, DALY[0x95])]
+)
+def test_no_changed_dropped_or_cut_byte_gets_a_wrong_reply_through(scan, code, frame):
+    (right,) = scan(code, frame, Counter())
+    for at in range(len(frame)):
+        changed = [frame[:at] + bytes([byte]) + frame[at + 1 :] for byte in range(256)]
+        for broken in (*changed, frame[:at] + frame[at + 1 :], frame[:at]):
+            assert set(scan(code, broken + frame, Counter())) == {right}
+    chance = random.Random(0)
+    for _ in range(3000):
+        noise = bytes(chance.choices([*frame, chance.randrange(256)], k=chance.randrange(60)))
+        assert set(scan(code, noise + frame, Counter())) == {right}
+        assert (basics := jbd.decode_basics(noise)) is None or len(basics.temperatures_c) == noise[22]
+
+
+def decoded(text, example=None, **options):
+    """Each sample in the text, as (time, current, voltages and temperatures)."""
+    spec = ROOT / "examples" / "benches" / f"{example}.toml" if example else "lines:none"
+    decoder, rows = LineDecoder(bench_options(spec, **options)[1]), []
+    decoder.add(b"71,3.69\n" + (text if isinstance(text, bytes) else text.encode()))  # opening a port cuts a line
+    while decoder.fill() or decoder.collector.heard:
+        sample = decoder.collector.take(0)
+        rows.append([decoder.device_s or 0, sample.current_a, *sample.voltage_v, *sample.temperature_c])
+        decoder.begin_sample()
+    return rows
+
+
+def test_columns_survive_headers_half_lines_and_what_an_arduino_cannot_print():
+    text = (
+        b"ms,v1,v2,amps\r\n1200,3.71,3.69,-1.50,\r\n1300,3.7\r\n1400\t3.70\tovf\tnan\n1500,3.7\xff,3.6,0\n1600 "
+        b"3.6 3.5 2\n1700,3.6,3.5,1"
+    )
+    expected = [[1.2, 1.5, 3.71, 3.69], [1.4, np.nan, 3.7, np.nan], [1.6, -2, 3.6, 3.5]]
+    np.testing.assert_allclose(decoded(text, "lines-columns"), expected)
+
+
+def test_prose_with_units_is_gathered_over_several_lines():
+    text = (
+        "Hello!\nBus Voltage:   3.71 V\nShunt Voltage: 15.02 mV\nCurrent:       150.20 mA\n\nBus Voltage: "
+        "3700 mV\nBus Voltage: 3.6\nCurrent: 1 V\n"
+    )
+    np.testing.assert_allclose(decoded(text, "lines-labelled"), [[0, 0.1502, 3.71], [0, np.nan, 3.7], [0, np.nan, 3.6]])
+
+
+@pytest.mark.parametrize(
+    ("text", "numbers"),
+    [
+        ("v1:3.71,v2:3.69", {"v1": 3.71, "v2": 3.69}),
+        ("v1=3.71 v2=-1e-1;", {"v1": 3.71, "v2": -0.1}),
+        ("V:3.7 A:2", {"V": 3.7, "A": 2}),
+        ("Cell 1: 3.7 V\tTemp: 25°C", {"Cell 1": 3.7, "Temp": 25}),
+        ("v1:3.7v2:3.69", None),
+        ("v1:3.7,v1:3.8", None),
+        ("v1:3,71", None),
+        ("v1:3.7.1", None),
+        ("v1:", None),
+    ],
+)
+def test_a_labelled_line_is_read_whole_or_not_at_all(text, numbers):
+    assert getattr(line_forms.read_labelled(text), "numbers", None) == numbers
+
+
+def test_json_counts_are_calibrated_and_rails_are_no_numbers():
+    text = (
+        'boot\n{"cells":[3000,3000],"amps":2148,"temp":24.5} '
+        'ok\n{"cells":[4095,null],"amps":nan,"temp":"x"}\n{"cells":[30\n'
+    )
+    expected = [[0, 1, 3.66, 3.672, 24.5], [0, np.nan, np.inf, np.nan, np.nan]]
+    np.testing.assert_allclose(decoded(text, "lines-json-counts"), expected)
+
+
+def test_one_sample_may_span_a_row_for_each_module():
+    voltage = {"signal": [3, 4], "index": 2, "first_index": 1, "unit": "V"}
+    current = {"signal": 1, "unit": "A", "positive": "discharge"}
+    rows = decoded(
+        "2,1,3.1,3.2\n2,2,3.3,3.4\n3,2,3.5,3.6\n3,9,3.7,3.8\n",
+        form="columns",
+        columns=4,
+        series=4,
+        voltage=voltage,
+        current=current,
+    )
+    np.testing.assert_allclose(rows, [[0, 2, 3.1, 3.2, 3.3, 3.4], [0, 3, np.nan, np.nan, 3.5, 3.6]])
+
+
+@pytest.mark.parametrize(
+    ("example", "line"),
+    [
+        ("lines-columns", b"1200,3.71,3.69,-1.50\n"),
+        ("lines-labelled", b"Bus Voltage: 3.71 V, Current: 150 mA\n"),
+        ("lines-json-counts", b'{"cells":[3000,3000],"amps":2148,"temp":24.5}\n'),
+    ],
+)
+def test_fuzzed_lines_never_raise_and_the_next_good_line_is_read(example, line):
+    chance = random.Random(0)
+    lines = [
+        bytes(chance.choice([byte] * 12 + [chance.choice(line + b"e{[\xff")]) for byte in line) for _ in range(3000)
+    ]
+    lines += [b"[" * 9000, b'{"a":' * 3000, b'{"amps":' + b"9" * 400 + b"}", b" " * 5000 + b":" + b" " * 5000 + b"!"]
+    assert decoded(b"\n".join([*lines, line, line]), example)[-1] == decoded(line, example)[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"voltage": {"signal": 9}}, "'9' is no column"),
+        ({"voltage": {"unit": "A"}}, "cannot be turned into V"),
+        ({"voltage": {"gain": [1, 2, 3]}}, "one for each of 2"),
+        ({"current": {"positive": "up"}}, "current.positive"),
+    ],
+)
+def test_a_bad_line_mapping_names_its_cause(options, cause):
+    with pytest.raises(InputError, match=cause):
+        decoded("", "lines-columns", **options)
+
+
+@needs_pty
+def test_lines_that_do_not_decode_are_shown(cli):
+    with on_pty(every(0.05, lambda: b"1,2,3\n")) as port:
+        changes = ["--set", f"bench.address={port}", "--set", "bench.timeout_s=0.2"]
+        finished = cli("monitor", "--bench", ROOT / "examples" / "benches" / "lines-columns.toml", *changes)
+    assert (finished.status, "1,2,3" in finished.err) == (3, True)
