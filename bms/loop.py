@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from bms.drivers import Watcher
+from bms.followers import Broadcaster
 from bms.interrupts import stop_signals, undisturbed
 from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
@@ -28,10 +29,16 @@ class Viewer(Protocol):
 
 class Loop:
     def __init__(
-        self, bench: Bench, manager: PackManager, driver: Watcher, recorder: Recorder, viewer: Viewer | None
+        self,
+        bench: Bench,
+        manager: PackManager,
+        driver: Watcher,
+        recorder: Recorder,
+        viewer: Viewer | None,
+        broadcaster: Broadcaster | None,
     ) -> None:
         self._bench, self._manager, self._driver = bench, manager, driver
-        self._recorder, self._viewer = recorder, viewer
+        self._recorder, self._viewer, self._broadcaster = recorder, viewer, broadcaster
         self._time_s, self._commanded = 0.0, False
 
     def run(self, afterwards: Callable[[Result], None]) -> Result:
@@ -57,13 +64,16 @@ class Loop:
         while not driver.finished and (sample := bench.read()) is not None:
             self._time_s = sample.time_s
             status = manager.observe(sample)
-            recorder.add(sample, status, bench.reference_soc())
-            command = driver.decide(status)
-            if command is not None:
-                self._commanded = True
-                bench.write(command)  # this is the heartbeat too, so a hung loop stops it
-            if sample.notes or manager.events:
-                self._tell([{"kind": "bench", "message": note} for note in sample.notes])
+            try:  # a trip must not wait for the disk
+                if (command := driver.decide(status)) is not None:
+                    self._commanded = True
+                    bench.write(command)  # this is the heartbeat too, so a hung loop stops it
+                if self._broadcaster:
+                    self._broadcaster.take(status)
+            finally:
+                if sample.notes or manager.events:
+                    self._tell([{"kind": "bench", "message": note} for note in sample.notes])
+                recorder.add(sample, status, bench.reference_soc())
             if self._viewer and (now_s := time.monotonic()) >= next_view_s:
                 next_view_s = now_s + _REFRESH_S
                 self._viewer.show(bench, manager, status, *driver.progress)
@@ -87,16 +97,26 @@ class Loop:
     def _finish(self, outcome: Outcome, reason: str) -> Result:
         with undisturbed():
             events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED)
-            outcome, reason, extra = self._driver.conclude(outcome, reason)
+            if self._broadcaster:
+                self._broadcaster.close()
             self._tell(events)
+            try:
+                self._recorder.flush()  # the checks must see the last rows
+            except RecordError as error:
+                outcome, reason = Outcome.RECORD_FAILED, str(error)
+            outcome, reason, extra = self._driver.conclude(outcome, reason)
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
-            return self._recorder.finish(outcome, reason, {"link": dict(self._bench.health()), **extra})
+            health = {name: values.round(4).tolist() for name, values in self._manager.health.figures().items()}
+            return self._recorder.finish(
+                outcome, reason, {**extra, "health": health, "link": dict(self._bench.health())}
+            )
 
     def _make_safe(self, link_failed: bool) -> list[Event]:
         if not self._commanded:
             return []
         try:
             self._bench.write(Command())
+            link_failed &= not self._bench.info.confirms_commands
         except BenchError:
             link_failed = True
         self._manager.wanted = False

@@ -84,6 +84,8 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Current", span(extremes["current_a"], "z.2f", "A")),
         ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
         ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
+        ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
+        ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
         ("Link", link_health(summary.get("link", {})) or "-"),
     ]
@@ -103,6 +105,35 @@ def estimator_table(summary: Summary) -> Table:
         for name, each in results.items()
     ]
     return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)
+
+
+def tables(summary: Summary, most_cells: int) -> list[Table]:
+    """Those with no rows are not shown."""
+    checks = [["pass" if each["passed"] else "FAIL", each["name"], each["found"]] for each in summary.get("checks", ())]
+    compared = [
+        [
+            f"{each['time_s']:.0f}",
+            *(number(each[f"{kind}_v"], ".3f") for kind in ("estimated", "rested")),
+            *(span([each[f"{kind}_soc"]], ".1f", "%", 100) for kind in ("estimated", "rested")),
+        ]
+        for each in summary["comparisons"]
+    ]
+    return [
+        Table("Checks", ["", "Check", "Found"], checks),
+        estimator_table(summary),
+        Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
+        _health_table(summary["health"], most_cells),
+    ]
+
+
+def _health_table(health: Mapping[str, Sequence[float]], most: int) -> Table:
+    def entry(name: str, cell: int) -> str:
+        std = health[f"{name}_std"][cell]
+        return f"{100 * health[name][cell]:.0f} ± {300 * std:.0f} %" if std < 0.1 else "too little data"
+
+    weakest = sorted(range(len(health["capacity"])), key=health["capacity"].__getitem__)[:most]
+    rows = [[str(cell + 1), entry("capacity", cell), entry("resistance", cell)] for cell in weakest]
+    return Table("Health, weakest first: shares of the cell file's, ±3σ", ["Cell", "Capacity", "Resistance"], rows)
 
 
 def event_table(title: str, events: Sequence[Mapping[str, Any]], most: int) -> Table:

@@ -33,13 +33,17 @@ class Limits(Settings):
         return 0.5 * self.min_voltage_v, 1.25 * self.max_voltage_v
 
     @property
-    def charging_range_c(self) -> tuple[float, float]:
-        """The stated range for charging, or else the stated range for use. With neither, it is open."""
-        stated = self.model_dump(exclude=set(self.inferred), exclude_none=True)
+    def working_range_c(self) -> tuple[float, float]:
+        """An end that was only inferred is open."""
         return (
-            stated.get("min_charge_temperature_c", stated.get("min_temperature_c", -math.inf)),
-            stated.get("max_charge_temperature_c", stated.get("max_temperature_c", math.inf)),
+            -math.inf if "min_temperature_c" in self.inferred else self.min_temperature_c,
+            math.inf if "max_temperature_c" in self.inferred else self.max_temperature_c,
         )
+
+    @property
+    def charging_range_c(self) -> tuple[float, float]:
+        low_c, high_c, working_c = self.min_charge_temperature_c, self.max_charge_temperature_c, self.working_range_c
+        return working_c[0] if low_c is None else low_c, working_c[1] if high_c is None else high_c
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -17,6 +17,7 @@ from hal.messages import Command, Contactor, Sample
 
 if TYPE_CHECKING:
     from cells import Cell
+    from hal.sim.faults import Fault
 
 MOST_CELLS = 10_000
 
@@ -39,6 +40,7 @@ class BenchInfo:
     actuator: bool = True  # it takes commands
     watchdog: bool = False  # it stops the current by itself when commands stop
     contactor: bool = False
+    confirms_commands: bool = False  # `write` raises unless the command has been carried out
     balancing: bool = False
     charges: bool = True
     discharges: bool = True
@@ -62,6 +64,13 @@ class Simulation(Protocol):
         """Set the start, before the first sample. The bench's own settings come first, unless you `insist`."""
 
     def set_ambient(self, ambient_c: float) -> None: ...
+
+    def inject(self, fault: "Fault") -> None:
+        """Have a fault begin when its time comes."""
+
+    @property
+    def news(self) -> list[str]:
+        """Of faults beginning and ending, for the caller to take away."""
 
 
 class BenchOptions(Settings):

@@ -11,6 +11,7 @@ from scenarios.session import Session
 
 # These let one script serve any cell.
 _CELL_VOLTAGES = ("charge voltage", "cut-off voltage")
+_THE_LIMIT = "the limit"  # the current that the pack manager announces as the step begins
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,16 @@ class Rate:
         return None
 
     @classmethod
-    def parse(cls, text: object) -> Self:
+    def parse(cls, text: object, or_limit: bool = False) -> Self:
+        if or_limit and str(text).lower() == _THE_LIMIT:
+            return cls(_THE_LIMIT, 1.0, "C")  # the 1C serves only to set a time limit
         if isinstance(text, str) and (rate := cls.find(text)):
             return rate
         raise InputError(f"{text!r} is no rate. Give a C-rate, a current or a power, such as '1C', '2 A' or '10 W'.")
+
+    @property
+    def is_the_limit(self) -> bool:
+        return self.text == _THE_LIMIT
 
     @property
     def mode(self) -> Mode:

@@ -21,6 +21,21 @@ class Player:
         self.needs = {stop.needs for _, step in numbered(scenario.steps) for stop in step.stops}
         self.warnings = list(self._check())
 
+    def set_stage(self, start_soc: float | None) -> None:
+        """Give a simulated pack its start and its faults. `start_soc` is the user's word on where the pack starts."""
+        scenario, session = self.scenario, self.session
+        if session.simulation is None:
+            if scenario.faults:
+                raise InputError(f"{scenario.name} has faults, which only the simulated bench can have.")
+            session.start_soc = math.nan if start_soc is None else start_soc
+            return
+        insist = start_soc is not None
+        session.simulation.prepare(start_soc if insist else scenario.initial_soc, scenario.ambient_c, insist)
+        session.start_soc = session.simulation.start_soc
+        for number, fault in enumerate(scenario.faults, start=1):
+            with located(f"{scenario.name}: fault {number} ('{fault}')"):
+                session.simulation.inject(fault)
+
     def next(self, reading: Reading) -> Setpoint | None:
         """The setpoint that follows this reading, or None when the scenario is over."""
         self.session.take(reading)

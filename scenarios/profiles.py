@@ -2,17 +2,35 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 
 import numpy as np
 
 from cells.support.arrays import Floats
-from hal import Setpoint
+from cells.support.errors import InputError
+from cells.support.files import PathLike
+from cells.support.units import is_number
+from hal import Mode, Setpoint, read_log
 from scenarios import road_load
 from scenarios.amounts import Rate
 from scenarios.session import Session
 from scenarios.steps import Action, Until, rate_doubts
 from scenarios.stops import FALLING
+
+_folder = ContextVar[Path | None]("folder", default=None)
+
+
+@contextmanager
+def profiles_beside(scenario_file: Path) -> Iterator[None]:
+    """Inside, a profile's path starts from that file's folder."""
+    token = _folder.set(scenario_file.parent)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
 
 
 class Waveform:
@@ -43,13 +61,21 @@ class Drive(Action):
     direction, needs_load = FALLING, True
     _ends_by_itself = True
 
-    def __init__(self, cycle: str, at: str = "2C", *, duration: str | float | None = None, until: Until = ()) -> None:
+    def __init__(
+        self,
+        cycle: str,
+        at: str = "2C",
+        *,
+        duration: str | float | None = None,
+        until: Until = (),
+        within_limits: bool = False,
+    ) -> None:
         power_w = road_load.battery_power_w(road_load.speeds_m_per_s(cycle))
         self._shape, self.rate = Waveform(np.arange(len(power_w) + 1.0), power_w / power_w.max()), Rate.parse(at)
-        super().__init__(f"Drive {cycle.upper()} at {self.rate.text}", duration, until)
+        super().__init__(f"Drive {cycle.upper()} at {self.rate.text}", duration, until, within_limits)
 
     def doubts(self, session: Session) -> list[str]:
-        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session))
+        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * (not self.within_limits))
 
     def _time_limit_s(self, session: Session) -> float:
         mean_a = self.rate.about_a(session) * self._shape.mean(0.0, self._shape.duration_s)
@@ -69,3 +95,44 @@ class Drive(Action):
             return Setpoint(mode, value, math.inf, 0.0 if barred else regeneration_a, ceiling_v)
 
         return setpoint_at
+
+
+class Follow(Action):
+    """Follow("load.csv") plays a log's current, or else its `power_w`, once. With a duration or a stop, it laps."""
+
+    _ends_by_itself = True
+
+    def __init__(
+        self,
+        path: PathLike,
+        times: float = 1.0,
+        *,
+        duration: str | float | None = None,
+        until: Until = (),
+        within_limits: bool = False,
+    ) -> None:
+        if not is_number(times) or not times:
+            raise InputError(f"a profile is scaled by a number other than zero, not {times!r}.")
+        log = read_log((_folder.get() or Path()) / path, profile=True)
+        by_power = log.power_w is not None and np.isnan(log.current_a).all()
+        values = times * (log.power_w if by_power and log.power_w is not None else log.current_a)[:-1]
+        if log.duration_s <= 0 or np.isnan(values).any():
+            raise InputError(f"{log.name} needs a value in every row, and a last row that gives the time of its end.")
+        self._shape, self._mode = Waveform(log.time_s, values), Mode.POWER if by_power else Mode.CURRENT
+        self._extremes, net = (values.max(), values.min()), self._shape.mean(0.0, log.duration_s)
+        self.needs_load, self.needs_supply = bool(values.max() > 0), bool(values.min() < 0)
+        self.direction = -int(np.sign(net))
+        super().__init__(f'Follow "{path}"' + f" times {times:.12g}" * (times != 1), duration, until, within_limits)
+
+    def doubts(self, session: Session) -> list[str]:
+        volts = session.bench.series * float(session.cell.ocv_v(0.5)) if self._mode is Mode.POWER else 1.0
+        extremes = () if self.within_limits else self._extremes
+        return super().doubts(session) + [doubt for each in extremes for doubt in rate_doubts(session, each / volts)]
+
+    def _time_limit_s(self, session: Session) -> float:
+        return super()._time_limit_s(session) + self._shape.duration_s
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
+        period_s = session.bench.period_s
+        end_s = math.inf if self.duration_s or self.stops else self._shape.duration_s - period_s / 2
+        return lambda at_s: Setpoint(self._mode, self._shape.mean(at_s, period_s)) if at_s < end_s else None

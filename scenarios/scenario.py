@@ -1,15 +1,23 @@
 """A scenario, and its file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
-from cells.support.errors import located
+from pydantic import Field
+
+from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from cells.support.settings import Celsius, Fraction, Settings, bundled_names, find_file, format_version
+from hal.bench import MOST_CELLS
+from hal.sim.faults import parse_fault
+from scenarios.checks import parse_check
+from scenarios.profiles import profiles_beside
 from scenarios.repeat import Written, parse_steps
 
 _BUNDLED = Path(__file__).parent / "bundled"
+_MOST_OF_EACH = 1000
+Parsed = TypeVar("Parsed")
 
 
 class _Header(Settings):
@@ -18,14 +26,21 @@ class _Header(Settings):
     description: str = ""
     initial_soc: Fraction | None = None
     ambient_c: Celsius | None = None
+    series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
+    on_trip: Literal["stop", "continue"] = "stop"
 
 
 class _File(_Header):
     steps: list[Any]
+    faults: list[Any] = []  # noqa: RUF012
+    checks: list[Any] = []  # noqa: RUF012
 
 
 class Scenario:
-    """Steps, as objects or as sentences. `initial_soc` and `ambient_c` are a simulated pack's true start."""
+    """Steps as objects or sentences, and faults and checks as the tables of a scenario file.
+
+    `initial_soc` and `ambient_c` are a simulated pack's true start. `series` is the size that `bms run` gives it.
+    """
 
     def __init__(
         self,
@@ -35,31 +50,44 @@ class Scenario:
         description: str = "",
         initial_soc: float | str | None = None,
         ambient_c: float | str | None = None,
+        series: int | None = None,
+        on_trip: Literal["stop", "continue"] = "stop",
+        faults: Iterable[Mapping[str, Any]] = (),
+        checks: Iterable[Mapping[str, Any]] = (),
     ) -> None:
-        self._header = header = _Header.parse(
-            {"name": name, "description": description, "initial_soc": initial_soc, "ambient_c": ambient_c}
-        )
-        self.name, self.description = header.name, header.description
-        self.initial_soc, self.ambient_c = header.initial_soc, header.ambient_c
+        start = {"initial_soc": initial_soc, "ambient_c": ambient_c, "series": series}
+        self._header = header = _Header.parse({"name": name, "description": description, "on_trip": on_trip, **start})
+        self.name, self.description, self.on_trip = header.name, header.description, header.on_trip
+        self.initial_soc, self.ambient_c, self.series = header.initial_soc, header.ambient_c, header.series
         self.steps = parse_steps(steps)
+        self.faults, self.checks = _parse_each("fault", parse_fault, faults), _parse_each("check", parse_check, checks)
 
     def as_dict(self) -> dict[str, Any]:
         """The scenario as its file would hold it."""
-        return {**self._header.as_dict(), "steps": [step.as_written() for step in self.steps]}
+        return {
+            **self._header.as_dict(),
+            "steps": [step.as_written() for step in self.steps],
+            "faults": [fault.as_dict() for fault in self.faults],
+            "checks": [check.as_dict() for check in self.checks],
+        }
+
+
+def _parse_each(what: str, parse: Callable[[object], Parsed], written: Iterable[object]) -> tuple[Parsed, ...]:
+    parsed = []
+    for number, each in enumerate(written, start=1):
+        with located(f"{what} {number}"):
+            if number > _MOST_OF_EACH:
+                raise InputError(f"a scenario may have {_MOST_OF_EACH:,} at the most.")
+            parsed.append(parse(each))
+    return tuple(parsed)
 
 
 def load(name_or_path: PathLike) -> Scenario:
     """Read a bundled scenario by name, or a scenario file by path."""
     path = find_file("scenario", name_or_path, _BUNDLED)
-    file = _File.read(path)
-    with located(path):
-        return Scenario(
-            file.name or path.stem,
-            file.steps,
-            description=file.description,
-            initial_soc=file.initial_soc,
-            ambient_c=file.ambient_c,
-        )
+    keys = _File.read(path).model_dump(exclude={"format"})
+    with located(path), profiles_beside(path):
+        return Scenario(**{**keys, "name": keys["name"] or path.stem})
 
 
 def names() -> list[str]:

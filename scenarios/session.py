@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cells import Cell
+from cells.support.arrays import Floats
 from hal import BenchInfo
 from hal.bench import Simulation
 
@@ -19,10 +20,14 @@ class Reading(Protocol):
     highest_v: float
     coldest_c: float
     hottest_c: float
+    soc: float  # the pack's, as estimated
 
     @property
-    def soc(self) -> float:
-        """The pack's, as estimated."""
+    def cell_socs(self) -> Floats: ...
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        """Those announced: first the discharge current's, then the charge current's."""
 
 
 class StepTimeout(Exception):
@@ -36,6 +41,9 @@ class Session:
     simulation: Simulation | None = None
     start_soc: float = math.nan
     reading: Reading = field(init=False)
+    last_loaded: Reading | None = None  # the last reading with current flowing
+    reset_trips: Callable[[], None] = field(init=False)
+    voltages_v: Callable[[], Floats] = field(init=False)
     drawn_ah: float = 0.0  # from the pack, by the end of the period that has just begun
     soc: float = math.nan  # likewise, counted from the start as a cycler counts
     events: list[dict[str, Any]] = field(default_factory=list)
@@ -55,6 +63,8 @@ class Session:
         self.reading, self._time_s = reading, reading.time_s
         if math.isfinite(reading.current_a):
             self._flowing_a = reading.current_a
+        if abs(reading.current_a) > self.capacity_ah / 100:
+            self.last_loaded = reading
         # This sample's current flows until the next, whatever is decided now.
         self.drawn_ah = self._counted_ah + self._flowing_a * period_s / 3600
         stored_ah = self._stored_ah + self._stored_a(self._flowing_a) * period_s / 3600

@@ -90,12 +90,14 @@ class Action(Step):
 
     _ends_by_itself = False
 
-    def __init__(self, head: str, duration: str | float | None, until: Until) -> None:
+    def __init__(self, head: str, duration: str | float | None, until: Until, within_limits: bool = False) -> None:
+        self.within_limits = within_limits
         self.duration_s, self.stops = parse_duration_s(duration), parse_stops(until)
         if duration is None and not self.stops and not self._ends_by_itself:
             raise InputError("it never ends. Add a duration or a stop, such as 'for 10 min' or 'until 3.0 V'.")
         ends = [f"for {duration}" if isinstance(duration, str) else f"for {duration:.12g} s"] if duration else []
         self._sentence = " ".join([head, " or ".join(ends + [f"until {stop.text}" for stop in self.stops])]).strip()
+        self._sentence += " within limits" * within_limits
 
     @abstractmethod
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
@@ -117,34 +119,45 @@ class Action(Step):
         session.progress.append(ending.progress)
         try:
             while not (reason := ending.reason()) and (setpoint := setpoint_at(ending.elapsed_s)):
-                yield setpoint
+                yield _within(setpoint, session.reading.limits) if self.within_limits else setpoint
         finally:
             session.progress.pop()
         session.tell("step-end", f"ended on {reason or 'its last point'}", step=self._sentence)
 
 
+def _within(setpoint: Setpoint, limits: tuple[float, ...]) -> Setpoint:
+    mode, value, max_discharge_a, max_charge_a, ceiling_v = setpoint
+    return Setpoint(mode, value, min(max_discharge_a, limits[0]), min(max_charge_a, limits[1]), ceiling_v)
+
+
 class _AtRate(Action):
-    def __init__(self, at: str, *, duration: str | float | None = None, until: Until = ()) -> None:
-        self.rate = Rate.parse(at)
-        super().__init__(f"{type(self).__name__} at {self.rate.text}", duration, until)
+    def __init__(
+        self, at: str, *, duration: str | float | None = None, until: Until = (), within_limits: bool = False
+    ) -> None:
+        self.rate = Rate.parse(at, or_limit=True)
+        super().__init__(f"{type(self).__name__} at {self.rate.text}", duration, until, within_limits)
         if self.rate.mode == Mode.CURRENT and duration is None and all(isinstance(s, CurrentStop) for s in self.stops):
             raise InputError(
                 "a constant current never falls to a stop. Stop on a voltage, then 'Hold at' that voltage."
             )
 
     def doubts(self, session: Session) -> list[str]:
+        if self.within_limits or self.rate.is_the_limit:
+            return super().doubts(session)
         return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * -self.direction)
 
     def _time_limit_s(self, session: Session) -> float:
         return min(max(_USUAL_TIME_LIMIT_S, 2 * 3600 * session.capacity_ah / self.rate.about_a(session)), _LONGEST_S)
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
-        setpoint = Setpoint(self.rate.mode, -self.direction * self.rate.of_pack(session))
+        announced_a = session.reading.limits[self.direction == RISING]
+        size = announced_a if self.rate.is_the_limit else self.rate.of_pack(session)
+        setpoint = Setpoint(self.rate.mode, -self.direction * size)
         return lambda elapsed_s: setpoint
 
 
 class Discharge(_AtRate):
-    """Discharge("1C", until="3.0 V"). The rate is a C-rate, or the pack's current or power."""
+    """Discharge("1C", until="3.0 V"). The rate is a C-rate, the pack's current or power, or "the limit"."""
 
     direction, needs_load = FALLING, True
 
@@ -160,9 +173,11 @@ class Hold(Action):
 
     needs_supply = True
 
-    def __init__(self, at: str, *, duration: str | float | None = None, until: Until = ()) -> None:
+    def __init__(
+        self, at: str, *, duration: str | float | None = None, until: Until = (), within_limits: bool = False
+    ) -> None:
         self.voltage = Voltage.parse(at)
-        super().__init__(f"Hold at {self.voltage.text}", duration, until)
+        super().__init__(f"Hold at {self.voltage.text}", duration, until, within_limits)
 
     def doubts(self, session: Session) -> list[str]:
         return super().doubts(session) + self.voltage.doubts(session.cell)

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
+import numpy as np
+
 from cells.support import units
 from cells.support.errors import InputError
 from scenarios.amounts import Rate, Voltage
@@ -60,6 +62,40 @@ class VoltageStop(Stop):
         return gap
 
 
+class VoltageOfSocStop(Stop):
+    """The first cell reaches the voltage that the model shows at this SOC, under the present current and temperature.
+
+    So one script turns on voltage at about the same SOC on any cell, and no error in counting can carry it further.
+    """
+
+    _REFRESH_S, _MARGIN_V = 120.0, 0.01
+
+    def __init__(self, text: str, direction: int, soc: float) -> None:
+        super().__init__(text, direction)
+        self._soc = soc
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        cell, goal_v, due_s = session.cell, math.nan, session.reading.time_s + _SETTLING_S
+        rising = False
+
+        def gap() -> float:
+            nonlocal goal_v, due_s, rising
+            now = session.reading
+            current_a = now.current_a / session.bench.parallel
+            if now.time_s >= due_s and cell.capacity_ah / 200 < abs(current_a) < math.inf:
+                rising, due_s = current_a < 0, now.time_s + self._REFRESH_S
+                start, temperature_c = float(not rising), 25.0 if math.isnan(now.hottest_c) else now.hottest_c
+                time_s = np.linspace(0, 3600 * cell.capacity_ah * abs(self._soc - start) / abs(current_a), 50)
+                path_v = cell.simulate(time_s, current_a, temperature_c, start)[1]
+                # On a plateau the same voltage comes much earlier too, so the goal lies just beyond all of the way
+                # there.
+                goal_v = float(path_v.max() + self._MARGIN_V if rising else path_v.min() - self._MARGIN_V)
+                goal_v = min(max(goal_v, cell.limits.min_voltage_v), cell.limits.full_voltage_v)
+            return goal_v - now.highest_v if rising else now.lowest_v - goal_v
+
+        return gap
+
+
 class CurrentStop(Stop):
     """The current's size has fallen to this."""
 
@@ -106,6 +142,28 @@ class EstimatedSocStop(_LevelStop):
         return session.reading.soc
 
 
+class EstimatedOcvStop(Stop):
+    """The mean of the cells' estimated OCVs reaches a voltage, or the OCV of a SOC."""
+
+    def __init__(self, text: str, direction: int, level: float, of_soc: bool) -> None:
+        super().__init__(text, direction)
+        self._level, self._of_soc = level, of_soc
+
+    def doubts(self, session: Session) -> list[str]:
+        return [] if self._of_soc else Voltage(self.text, self._level).doubts(session.cell)
+
+    def _watch(self, session: Session, direction: int) -> Gap:
+        socs = np.linspace(0, 1, 501)
+        curve_v = session.cell.ocv_v(socs)
+        goal_v = float(session.cell.ocv_v(self._level)) if self._of_soc else self._level
+
+        def estimated_v() -> float:
+            return float(np.interp(session.reading.cell_socs, socs, curve_v).mean())
+
+        sign = math.copysign(1.0, direction or goal_v - estimated_v())
+        return lambda: sign * (goal_v - estimated_v())
+
+
 class TemperatureStop(_LevelStop):
     """Of the hottest sensor."""
 
@@ -144,6 +202,13 @@ def parse_stops(until: object) -> tuple[Stop, ...]:
 def _parse_stop(text: str) -> Stop:
     direction = {"<": FALLING, ">": RISING}.get(text[:1], 0)
     rest = text.lstrip("<>= ")
+    if match := re.fullmatch(r"(?i)(?:the )?voltage of (.*%)", rest):
+        return VoltageOfSocStop(text, direction, units.fraction(match[1]))
+    if match := re.fullmatch(r"(?i)estimated OCV (?:of )?(.*)", rest):
+        of_soc = match[1].endswith("%")
+        return EstimatedOcvStop(
+            text, direction, units.fraction(match[1]) if of_soc else units.quantity(match[1], "V"), of_soc
+        )
     if match := re.fullmatch(r"(?i)(.*%) ?(soc|estimated|estimated soc|of capacity|)", rest):
         level, kind = units.fraction(match[1]), match[2].lower()
         if kind == "of capacity":

@@ -33,10 +33,10 @@ def linear_cell(circuit=(), **keys):
     )
 
 
-def simulate(steps, cell=None, soc=0.5, bench=(), ambient_c=None, **options):
+def simulate(steps, cell=None, soc=0.5, bench=(), scenario=(), **options):
     """Run steps on a noiseless simulated bench."""
     cell = cell or linear_cell()
-    scenario = scenarios.Scenario("test", steps, initial_soc=soc, ambient_c=ambient_c)
+    scenario = scenarios.Scenario("test", steps, initial_soc=soc, **dict(scenario))
     with hal.open_bench("sim", cell=cell, **{**QUIET, **dict(bench)}) as opened:
         return bms.run(scenario, opened, cell=cell, **options)
 

@@ -184,3 +184,22 @@ def test_fuzzed_frames_never_raise_or_give_an_implausible_number(example):
         voltage_v = decoder.collector.take(0).voltage_v
         assert np.all(~np.isfinite(voltage_v) | ((voltage_v >= 0.5) & (voltage_v <= 5.5)))
     assert min(decoder.collector.counts[what] for what in ("readings", "invalid", "implausible", "undecodable")) > 0
+
+
+def test_currents_are_averaged_and_one_outside_its_dbc_range_is_no_number(small):
+    dbc = small.with_name("small.dbc")
+    dbc.write_text(SMALL_DBC.replace("(0.01,0) [0|0]", "(0.01,0) [-50|50]"), encoding="utf-8")
+    small.write_text(small.read_text() + '\ncurrent = { signal = "Amps", positive = "discharge" }')
+    amps = ["D007"] * 5 + ["0000"] * 5 + ["FF7F"]
+    frames = [f"({k / 100:.2f}) can0 100#740E100E{each}0000\n" for k, each in enumerate(amps)]
+    small.with_name("a.log").write_text("".join(frames))
+    np.testing.assert_allclose(hal.read_log(small.with_name("a.log"), bench=small).current_a, [10, np.nan])
+
+
+def test_the_record_of_a_log_with_no_current_can_be_replayed(cli, data, example):
+    shared = ["--cell", "nca-18650", "--json"]
+    first = cli(
+        "replay", data("can/volt_modules_savvycan.csv"), "--bench", example("chevrolet-volt"), "--out", "a", *shared
+    )
+    again = cli("replay", "a/samples.csv", *shared)
+    assert again.json["samples"] == first.json["samples"]

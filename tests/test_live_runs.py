@@ -205,3 +205,13 @@ def test_a_counted_soc_starts_from_a_resting_voltage_only_if_that_settles_it(nca
             bms.run(scenario, bench, cell=lfp, arm=True)
         time.sleep(0.1)
         assert rig.plant.soc == pytest.approx(0.65)
+
+
+@pytest.mark.parametrize("on", ["serial", "can"])
+def test_a_port_in_use_is_not_opened_twice(on, nca):
+    with (
+        served(on, nca, True) as (address, _),
+        hal.open_bench(address),
+        pytest.raises(hal.BenchError, match="another program"),
+    ):
+        hal.open_bench(address)

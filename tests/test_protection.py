@@ -121,3 +121,28 @@ def test_a_fitted_cell_may_be_simulated_beyond_the_currents_and_temperatures_of_
     result = simulate(["Charge at 2C for 10 min"], linear_cell(limits={**limits, **seen, "inferred": list(seen)}))
     assert result.samples["temperature_c"].max() > 28
     assert [(each["kind"], each["fault"]) for each in result.summary["faults"]] == [("warning", "charge-over-current")]
+
+
+def test_an_absurd_current_is_not_counted():
+    pack = Pack()
+    pack.feed(30)
+    before = pack.status.soc
+    pack.feed(1, current_a=29_970, asked_a=0)
+    pack.feed(2)
+    assert pack.status.soc == pytest.approx(before, abs=1e-3)
+
+
+def test_a_current_that_does_not_come_warns():
+    pack = Pack()
+    pack.feed(10, asked_a=2)
+    assert pack.status.warnings == ("missing-current",)
+
+
+def test_a_trip_that_clears_by_itself_still_fails_the_run_that_it_ended():
+    pack = {"protection": {"over-voltage": {"trip": 3.56, "latch": False, "hysteresis": 0.01}}}
+    assert simulate(["Charge at 1C for 1 h"], pack=pack).status == "tripped"
+
+
+def test_a_current_that_is_not_seen_to_stop_fails_the_run():
+    fault = {"kind": "offset", "sensor": "current", "by": "C/7", "at": 5}
+    assert simulate(["Rest for 10 s"], scenario={"faults": [fault]}).status == "failed"

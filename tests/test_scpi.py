@@ -140,3 +140,29 @@ def test_fuzzed_answers_are_no_readings():
         bench = hal.open_bench("scpi", period_s=0.005, load={"model": "rigol-dl3000", "address": port})
         with bench:
             assert np.isnan([(sample.current_a, *sample.voltage_v) for sample in (bench.read() for _ in answers)]).all()
+
+
+def test_an_instrument_that_switches_itself_off_or_goes_silent_ends_the_run():
+    for mishap, cause in (("on", "switched itself off"), ("deaf", "did not answer")):
+        battery = Battery([0.5, 0.5])
+        with rig(battery, supply=None) as (options, (load,)):
+            printer, options["load"]["timeout_s"] = line_printer(battery), 0.3
+
+            def device(received, battery=battery, load=load, printer=printer, mishap=mishap):
+                if battery.load["curr"] > 1 and load.heard[-1].endswith("INP?"):
+                    battery.load["on"], load.deaf = int(mishap != "on"), mishap == "deaf"
+                return printer(received)
+
+            with on_pty(device) as port:
+                result = run(["Discharge at 1C for 60 s"], **with_lines(port), **ACCEPTED, **options)
+        assert (result.status, result.summary["duration_s"] < 10) == ("bench-failed", True)
+        assert cause in result.summary["reason"]
+        assert any("MAY STILL BE ON" in warning for warning in result.summary["warnings"]) == (mishap == "deaf")
+
+
+def test_cells_that_do_not_add_up_to_the_instruments_voltage_get_no_current():
+    battery = Battery([0.5, 0.5])
+    with rig(battery) as (options, _), on_pty(line_printer(battery)) as port:
+        one_cell = {**with_lines(port), "voltage": {"signal": 1, "unit": "V"}}
+        result = run(["Discharge at 1C for 5 s"], **one_cell, **ACCEPTED, **options)
+    assert ("add up to 3.62 V" in result.summary["reason"], battery.socs) == (True, [0.5, 0.5])

@@ -1,4 +1,6 @@
+import itertools
 import random
+import time
 from collections import Counter
 
 import numpy as np
@@ -126,7 +128,7 @@ def test_a_labelled_line_is_read_whole_or_not_at_all(text, numbers):
 def test_json_counts_are_calibrated_and_rails_are_no_numbers():
     text = (
         'boot\n{"cells":[3000,3000],"amps":2148,"temp":24.5} '
-        'ok\n{"cells":[4095,null],"amps":nan,"temp":"x"}\n{"cells":[30\n'
+        'ok\n{"cells":[4095,null],"amps":nan,"temp":false}\n{"cells":[30\n'
     )
     expected = [[0, 1, 3.66, 3.672, 24.5], [0, np.nan, np.inf, np.nan, np.nan]]
     np.testing.assert_allclose(decoded(text, "lines-json-counts"), expected)
@@ -169,6 +171,7 @@ def test_fuzzed_lines_never_raise_and_the_next_good_line_is_read(example, line):
         ({"voltage": {"signal": 9}}, "'9' is no column"),
         ({"voltage": {"unit": "A"}}, "cannot be turned into V"),
         ({"voltage": {"gain": [1, 2, 3]}}, "one for each of 2"),
+        ({"series": 1}, "only 1 would be watched"),
         ({"current": {"positive": "up"}}, "current.positive"),
     ],
 )
@@ -183,3 +186,31 @@ def test_lines_that_do_not_decode_are_shown(cli):
         changes = ["--set", f"bench.address={port}", "--set", "bench.timeout_s=0.2"]
         finished = cli("monitor", "--bench", ROOT / "examples" / "benches" / "lines-columns.toml", *changes)
     assert (finished.status, "1,2,3" in finished.err) == (3, True)
+
+
+def open_printer(line):
+    return on_pty(every(0.01, line))
+
+
+@needs_pty
+def test_a_slow_reader_gets_recent_lines_and_not_the_oldest_waiting():
+    path, start_s = ROOT / "examples" / "benches" / "lines-columns.toml", time.monotonic()
+    with open_printer(lambda: f"0,3.7,3.7,{start_s - time.monotonic()}\n".encode()) as port:
+        with hal.open_bench(path, address=port, period_s=0.01) as bench:
+            for _ in range(20):
+                time.sleep(0.15)
+                printed_s = bench.read().current_a
+            assert time.monotonic() - start_s - printed_s < 1.5
+
+
+@needs_pty
+def test_a_wrong_time_in_a_line_cannot_hold_the_clock_still():
+    path, lines = ROOT / "examples" / "benches" / "lines-columns.toml", itertools.count()
+
+    def line():
+        return f"{1000 * time.monotonic() + 1500 * (next(lines) % 40 == 20):.0f},3.7,3.7,0\n".encode()
+
+    with open_printer(line) as port, hal.open_bench(path, address=port, period_s=0.01) as bench:
+        time_s = [bench.read().time_s for _ in range(100)]
+    assert np.diff(time_s).max() < 1
+    assert bench.health()["clock jumps"] >= 2

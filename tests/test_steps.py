@@ -113,7 +113,7 @@ def test_udds_peaks_at_2c_regenerates_and_moves_the_same_charge_at_any_rate(peri
 def test_regeneration_is_cut_back_when_full_or_cold():
     cell = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.2]}, "r0_ohm": 0.1})
     assert simulate(["Drive US06"], cell, soc=1).samples["voltage_v"].max() == pytest.approx(4.2, abs=2e-3)
-    assert simulate(["Drive UDDS"], ambient_c=-10).samples["current_a"].min() > -1e-3
+    assert simulate(["Drive UDDS"], scenario={"ambient_c": -10}).samples["current_a"].min() > -1e-3
 
 
 @pytest.mark.parametrize(
@@ -145,3 +145,45 @@ def test_the_bundled_pulse_test_has_nine_pulses_of_ten_points(nca):
     result = simulate(scenarios.load("pulse").steps, nca, soc=1)
     assert len(events_of(result, "step")) == 18
     assert np.sum(result.samples["current_a"] > 1) == pytest.approx(9 * 360, abs=1)
+
+
+def test_the_ambient_temperature_can_change_midway():
+    result = simulate(["Set ambient to 0 degC", "Rest for 2 h"])
+    assert result.samples["temperature_c"][[0, -1], 0] == pytest.approx([25, 0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("header", "sentence", "expected"),
+    [
+        ("current_a", 'Follow "load for me.csv"', [2, 2, -1, 0.5, 0.5]),
+        ("current_a", 'Follow "load for me.csv" times 2 for 7 s', [4, 4, -2, 1, 1, 4, 4]),
+        ("power_w", 'Follow "load for me.csv"', np.array([2, 2, -1, 0.5, 0.5]) / 3.5),
+    ],
+)
+def test_a_users_profile_is_found_beside_its_scenario_and_played(tmp_path, header, sentence, expected):
+    (tmp_path / "load for me.csv").write_text(f"time_s,{header}\n10,2\n12,-1\n13,0.5\n15,0\n")
+    (tmp_path / "s.toml").write_text(f"steps = ['{sentence}']")
+    assert simulate(scenarios.load(tmp_path / "s.toml").steps).samples["current_a"][2:-1] == pytest.approx(
+        expected, rel=0.01
+    )
+
+
+def test_a_step_stops_on_the_estimated_ocv_and_compares_it_with_the_rested_voltage():
+    result = simulate(
+        ["Charge at 1C until estimated OCV 3.7 V", "Rest for 10 min", "Compare OCV"], bench={"series": 3, **ALIKE}
+    )
+    (compared,) = result.summary["comparisons"]
+    assert (compared["estimated_v"], compared["rested_v"]) == pytest.approx((11.1, 11.1), abs=0.004)
+
+
+def test_scripts_have_stated_limits():
+    nested = "Rest for 1 s"
+    for _ in range(21):
+        nested = {"repeat": 1, "steps": [nested]}
+    for steps, cause in (
+        ([nested], "20 deep"),
+        ([Rest(1)] * 100_001, "100,000 steps"),
+        ([{"repeat": 10**7, "steps": [Rest(1)]}], "1,000,000"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            scenarios.Scenario("big", steps)

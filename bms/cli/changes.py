@@ -24,6 +24,9 @@ def read_changes(settings: Sequence[str] | None, estimators: Sequence[str], pack
         PackSettings.read(pack_file)  # so that an error names the file
         changes.pack = read_toml(pack_file)
     sections = [name for name in PackSettings.model_fields if name != "format"]
+    # A strategy that only some cells have can be tuned too.
+    by_cell = [text.partition("=")[2].strip(" \"'") for text in settings or () if text.startswith("strategies.")]
+    estimators = [*estimators, *changes.pack.get("strategies", {}).values(), *by_cell]
     for setting in settings or ():
         path, equals, text = (part.strip() for part in setting.partition("="))
         # An estimator's name may have dots of its own.

@@ -26,5 +26,7 @@ Changes = Annotated[
         "--set", metavar="NAME.KEY=VALUE", help="Set a value of an estimator, the bench or the pack file. It repeats."
     ),
 ]
+State = Annotated[Path | None, Option(metavar="FILE", help="Go on from this state file, and keep it up.")]
+Arm = Annotated[bool, Option("--arm", help="Allow current on a real bench, and status frames on a real bus.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder.  [default: runs/NAME-TIME]")]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]

@@ -11,7 +11,7 @@ from bms.pack.manager import PackManager, Status
 from bms.wording import clock, number
 from hal import Bench
 
-_STYLES = {"alert": "bold yellow", "bench": "", "note": "", "warning": "yellow", "trip": "bold red"}
+_STYLES = {"alert": "bold yellow", "bench": "", "note": "", "injected": "", "warning": "yellow", "trip": "bold red"}
 _MOST_LINES = 30
 
 

@@ -20,7 +20,9 @@ def run(
     initial_soc: options.InitialSoc = None,
     pack: options.Pack = None,
     changes: options.Changes = None,
-    arm: Annotated[bool, Option("--arm", help="Allow current to flow on a real bench.")] = False,
+    junit: Annotated[Path | None, Option(metavar="FILE", help="Write the checks as JUnit XML.")] = None,
+    state: options.State = None,
+    arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -34,10 +36,11 @@ def run(
     import scenarios
     from bms.cli.progress import ProgressBar
     from bms.cli.session import Session, conclude, soc_option
-    from bms.runs import require_armed
+    from bms.setup import require_armed
     from hal.registry import bench_options
+    from hal.sim.options import SimOptions
 
-    session = Session(estimator, initial_soc, changes, pack, out)
+    session = Session(estimator, initial_soc, changes, pack, state, arm, out)
     script, start = scenarios.load(scenario), soc_option("--start-soc", start_soc)
     chosen = cells.load(cell) if cell else cells.load()
     keys = {"series": series, "parallel": parallel, "seed": seed, **session.changes.bench}
@@ -46,17 +49,20 @@ def run(
         if not cell:
             raise cells.InputError(f"{bench} may be wired to real cells. To drive it, name them (--cell) and --arm it.")
 
-    if bench_options(bench, **keys)[0].always_real:
+    kind, stated = bench_options(bench, **keys)
+    if kind.always_real:
         require_named_cell()
         require_armed(bench, chosen, arm)
+    elif isinstance(stated, SimOptions) and not (stated.series or stated.cells.count):
+        keys["series"] = script.series
 
     def start_run() -> "bms.Result":
         with hal.open_bench(bench, cell=chosen, **keys) as opened, ProgressBar() as bar:
             if opened.info.real:
                 require_named_cell()
-            return bms.run(script, opened, cell=chosen, start_soc=start, arm=arm, **session.options(script.name, bar))
+            return bms.run(script, opened, cell=chosen, start_soc=start, **session.options(script.name, bar))
 
-    conclude(start_run, as_json)
+    conclude(start_run, as_json, junit)
 
 
 def replay(
@@ -68,6 +74,8 @@ def replay(
     initial_soc: options.InitialSoc = None,
     pack: options.Pack = None,
     changes: options.Changes = None,
+    state: options.State = None,
+    arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -81,7 +89,7 @@ def replay(
     from bms.cli.progress import ProgressBar
     from bms.cli.session import Session, conclude
 
-    session, chosen = Session(estimator, initial_soc, changes, pack, out), cells.load(cell)
+    session, chosen = Session(estimator, initial_soc, changes, pack, state, arm, out), cells.load(cell)
     if session.changes.bench:
         raise cells.InputError("a replay has no bench to --set. Change the bench file.")
     recorded = hal.read_log(log, bench=bench)
@@ -105,6 +113,8 @@ def monitor(
     initial_soc: options.InitialSoc = None,
     pack: options.Pack = None,
     changes: options.Changes = None,
+    state: options.State = None,
+    arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -119,8 +129,10 @@ def monitor(
     from bms.cli.session import Session, conclude
     from bms.cli.terminal import say
 
-    session = Session(estimator, initial_soc, changes, pack, out)
+    session = Session(estimator, initial_soc, changes, pack, state, arm, out)
     chosen = cells.load(cell) if cell else cells.load()
+    if arm and not cell:
+        raise cells.InputError("with --arm, others act on this pack's limits. Name its cell (--cell).")
     if not cell:
         say(
             f"Warning: no --cell was given, so SOC and limits are those of {chosen.name}, and wrong for any other.",

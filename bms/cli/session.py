@@ -11,8 +11,9 @@ from bms.cli.changes import read_changes
 from bms.cli.terminal import out, say, show
 from bms.loop import Viewer
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
+from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
-from bms.runs import Options
+from bms.setup import Options
 from cells.support import units
 from cells.support.errors import located
 
@@ -31,11 +32,14 @@ class Session:
         initial_soc: str | None,
         settings: list[str] | None,
         pack: Path | None,
+        state: Path | None,
+        arm: bool,
         folder: Path | None,
     ) -> None:
         self._estimators, self._folder = estimators or ["default"], folder
         self._initial_soc = soc_option("--initial-soc", initial_soc)
         self.changes = read_changes(settings, self._estimators, pack)
+        self._state, self._arm = state, arm
         if folder:
             require_unused(folder)
 
@@ -45,12 +49,14 @@ class Session:
             initial_soc=self._initial_soc,
             tuning=self.changes.tuning,
             pack=self.changes.pack,
+            state=self._state,
+            arm=self._arm,
             out=self._folder or fresh_folder(name),
             viewer=viewer,
         )
 
 
-def conclude(start: Callable[[], Result], as_json: bool) -> None:
+def conclude(start: Callable[[], Result], as_json: bool, junit: Path | None = None) -> None:
     """Run, print the closing table, and exit with the run's status."""
     try:
         result = start()
@@ -59,13 +65,16 @@ def conclude(start: Callable[[], Result], as_json: bool) -> None:
             raise
         result = interrupt.result
     summary = result.summary
+    if junit:
+        write_junit(junit, summary)
     if as_json:
         print(to_json({**summary, "folder": str(result.folder)}, indent=2))
     else:
         verdict = wording.VERDICTS[result.status]
         say(f"{summary['name']}: {verdict}. {wording.subject(summary)}.", "bold" if result.passed else "bold red", out)
         show(wording.Table("", ["", ""], wording.headlines(summary)))
-        show(wording.estimator_table(summary))
+        for table in wording.tables(summary, most_cells=0):
+            show(table)
         show(wording.event_table("Faults", summary["faults"], most=8))
         assert result.folder
         say("", console=out)

@@ -60,6 +60,15 @@ class StateMachine:
         reach_a = 1.1 * value if mode is Mode.CURRENT else math.copysign(math.inf, value) if mode is Mode.POWER else 0.0
         return max(current_a - max(reach_a, 0.0), min(reach_a, 0.0) - current_a)
 
+    def shortfall_a(self, current_a: float) -> float:
+        """How far a measured current falls short of half the constant current that was commanded."""
+        if self.command is None:
+            return 0.0
+        mode, value, max_discharge_a, max_charge_a, ceiling_v = self.command.setpoint
+        if mode is not Mode.CURRENT or (value < 0 and ceiling_v < math.inf):
+            return 0.0
+        return min(abs(value), max_discharge_a if value > 0 else max_charge_a) / 2 - abs(current_a)
+
     def _next(self, sensors: Sensors, wanted: bool, tripped: bool) -> State:
         if tripped:
             return State.FAULT

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bms.pack.balancing import Balancer
+from bms.pack.capability import Gauge, Limiter, Limits
 from bms.pack.contactor import State, StateMachine
 from bms.pack.estimation import Estimation, Strategy, Tuning
 from bms.pack.guard import Event
+from bms.pack.health import Health
+from bms.pack.memory import Memory
 from bms.pack.protection import Protection
 from bms.pack.rules import rules
 from bms.pack.sensors import Sensors
@@ -18,6 +22,14 @@ from cells import Cell
 from cells.support.files import PathLike
 from estimators import Estimate
 from hal import BenchInfo, Command, Sample, Setpoint
+
+_NOTHING_ALLOWED = Limits()
+_STATE_NEWS = {
+    State.STANDBY: "standby: contactor open",
+    State.PRECHARGE: "precharge",
+    State.RUN: "run: contactor closed",
+    State.FAULT: "fault: contactor open",
+}
 
 
 @dataclass(slots=True)
@@ -30,14 +42,17 @@ class Status:
     highest_v: float
     coldest_c: float
     hottest_c: float
+    soc: float  # the pack's
+    energy_wh: float
+    limits: Limits
     estimates: list[Estimate]  # in the order of the estimators; the first one steers
     state: State
     trips: tuple[str, ...]
     warnings: tuple[str, ...]
 
     @property
-    def soc(self) -> float:
-        return float(np.min(self.estimates[0].soc))
+    def cell_socs(self) -> Any:
+        return self.estimates[0].soc
 
 
 class PackManager:
@@ -53,11 +68,17 @@ class PackManager:
         tuning: Tuning | None = None,
         settings: PathLike | Mapping[str, Any] | None = None,
     ) -> None:
-        self.cell, self.bench, self.settings = cell, bench, PackSettings.of(settings)
+        self.cell, self.bench = cell, bench
+        self.settings = chosen = PackSettings.of(settings)
         self.sensors = Sensors(cell, bench)
-        self.estimation = Estimation(cell, bench, estimator, initial_soc, tuning or {})
-        self.states = StateMachine(self.settings.contactor, bench.contactor, cell.capacity_ah * bench.parallel)
-        self.protection = Protection(rules(cell, bench, self.sensors, self.states), self.settings.protection)
+        self.estimation = Estimation(cell, bench.series, estimator, chosen.strategies, initial_soc, tuning or {})
+        self.states = StateMachine(chosen.contactor, bench.contactor, cell.capacity_ah * bench.parallel)
+        self.protection = Protection(rules(cell, bench, self.sensors, self.states), chosen.protection)
+        self.health = Health(cell, bench.series)
+        self.limiter, self._gauge = Limiter(cell, bench, chosen.limits, self.health), Gauge(cell, bench, self.health)
+        self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing)
+        self._memory = Memory(cell, bench, self.estimation, self.health)
+        self._estimate = Estimate(np.full(bench.series, math.nan))
         self.wanted = False  # set this to close the contactor, by way of precharge
         self.events: list[Event] = []  # for the caller to take away
 
@@ -66,45 +87,58 @@ class PackManager:
         sensors.take(sample)
         self.events += protection.check(sensors.dt_s)
         self._move_on()
+        if self._memory.checking:
+            self.events += self._memory.check(sensors)
+        estimates = self.estimation.step(sensors)
+        self._estimate = estimates[0]
+        self.health.take(sensors, self._estimate.soc)
+        volts, heat = sensors.voltages, sensors.temperatures
         return Status(
             sensors.time_s,
             sensors.current_a,
-            sensors.voltages.lowest[0],
-            sensors.voltages.highest[0],
-            sensors.temperatures.lowest[0],
-            sensors.temperatures.highest[0],
-            self.estimation.step(sample, sensors),
+            volts.lowest[0],
+            volts.highest[0],
+            heat.lowest[0],
+            heat.highest[0],
+            *self._gauge.read(self._estimate.soc),
+            _NOTHING_ALLOWED if protection.trips or not sensors.complete else self.limiter.limits(sensors),
+            estimates,
             self.states.state,
             protection.trips,
             protection.warnings,
         )
 
     def command(self, setpoint: Setpoint | None = None) -> Command:
-        """What the bench is to do next. The setpoint gets through only while the pack is in `run`."""
+        """What the bench is to do next. The setpoint gets through, and cells bleed, only while the pack is in `run`."""
         if not self.wanted:
             self._move_on()
-        return self.states.admit(setpoint)
+        command = self.states.admit(setpoint)
+        if self._balancer and self.states.state is State.RUN:
+            return command._replace(balancing=self._balancer.decide(self.sensors, self._estimate))
+        return command
 
     def reset(self) -> None:
         """Clear the latched trips whose causes have gone."""
         self.events += self.protection.reset()
 
+    def state(self) -> dict[str, Any]:
+        """The estimators' state and the cells' health, as values that `json` can write."""
+        return self._memory.state(self._estimate)
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state()`, before the first sample. The first voltages must bear it out."""
+        self.events += self._memory.restore(state)
+
     def rehearse(self) -> None:
         """Take in made-up samples, so that every kernel is compiled. Do this on a spare manager."""
         voltage_v = np.full(self.bench.series, self.cell.ocv_v(0.5))
         for time_s in (0.0, 1.0):
-            self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, math.nan)))
+            self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, 25.0)))
+        self.limiter.limits(self.sensors)
+        self.cell.soc_at_ocv(voltage_v)
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.
         wanted = self.wanted and (self.states.state is not State.STANDBY or self.protection.calm())
         for state in self.states.update(self.sensors, wanted, bool(self.protection.trips)):
             self.events.append({"kind": "state", "state": state.value, "message": _STATE_NEWS[state]})
-
-
-_STATE_NEWS = {
-    State.STANDBY: "standby: contactor open",
-    State.PRECHARGE: "precharge",
-    State.RUN: "run: contactor closed",
-    State.FAULT: "fault: contactor open",
-}

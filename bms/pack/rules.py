@@ -89,7 +89,7 @@ def _bench_rules(cell: Cell, bench: BenchInfo, sensors: Sensors, states: StateMa
         return float(told_to_open and bool(sensors.contactor_closed)), 0
 
     def unexpected_a() -> Finding:
-        return states.excess_a(sensors.current_a), 0
+        return states.excess_a(sensors.current_a) if sensors.current_age_s <= bench.stale_after_s else math.nan, 0
 
     def precharging_s() -> Finding:
         return states.time_in(State.PRECHARGE, sensors.time_s), 0
@@ -98,6 +98,17 @@ def _bench_rules(cell: Cell, bench: BenchInfo, sensors: Sensors, states: StateMa
     says = "{value:.3g} A is measured that was not asked for"
     yield Rule(
         "unexpected-current", unexpected_a, says, "A", one_c / 10, one_c / 5, one_c / 20, max(5.0, 3 * bench.period_s)
+    )
+    says, slowest_s = "less than half the current that was asked for is flowing", max(5.0, 3 * bench.period_s)
+    yield Rule(
+        "missing-current",
+        lambda: (states.shortfall_a(sensors.current_a), 0),
+        says,
+        "A",
+        one_c / 100,
+        None,
+        0.0,
+        slowest_s,
     )
     yield Rule("welded-contactor", welded, "the contactor was told to open and is closed", "", None, 0.5, 0.0, 2.0)
     says = "current still flows after {value:.3g} s of precharge"

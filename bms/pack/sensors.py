@@ -36,10 +36,15 @@ class Sensors:
     def __init__(self, cell: Cell, bench: BenchInfo) -> None:
         self.voltages = Channels(bench.series, cell.limits.plausible_v)
         self.temperatures = Channels(bench.sensors, _PLAUSIBLE_C)
-        self.time_s = self.current_a = self._current_seen_s = math.nan
+        self._widest_a = (
+            10 * bench.parallel * max(cell.limits.max_discharge_a, cell.limits.max_charge_a, cell.capacity_ah)
+        )
+        self.time_s = self.current_a = self.fresh_a = self._current_seen_s = math.nan
         self.dt_s = self.current_age_s = self.silence_s = 0.0
         self.contactor_closed: bool | None = None
-        self._measures_current = bench.measures_current
+        self.bleed_a: Floats | None = None
+        self.cell_currents_a = self._shared_a = np.zeros(1)  # this sample's, through one cell of each group or of all
+        self._measures_current, self._parallel = bench.measures_current, bench.parallel
         # With fewer or more sensors than cells, they are taken to be spaced evenly along the string.
         nearest = (np.arange(bench.series) + 0.5) * bench.sensors // bench.series
         self._sensor_of_cell = None if bench.sensors in (0, 1, bench.series) else nearest.astype(int)
@@ -52,7 +57,8 @@ class Sensors:
     @property
     def complete(self) -> bool:
         """Whether every channel has given a plausible reading, and none is implausible now."""
-        faulty = any(kind.unread or kind.implausible[0] for kind in (self.voltages, self.temperatures))
+        volts, heat = self.voltages, self.temperatures
+        faulty = volts.unread or heat.unread or volts.implausible[0] or heat.implausible[0]
         return not faulty and (math.isfinite(self.current_a) or not self._measures_current)
 
     @property
@@ -65,8 +71,15 @@ class Sensors:
 
     def take(self, sample: Sample) -> None:
         time_s, current_a = float(sample.time_s), float(sample.current_a)
+        if abs(current_a) > self._widest_a:  # protection still acts on it, but nothing counts it
+            current_a *= math.inf
+        self.fresh_a = current_a
         self.dt_s = 0.0 if math.isnan(self.time_s) else time_s - self.time_s
         self.time_s, self.contactor_closed = time_s, sample.contactor_closed
+        self._shared_a[0], self.bleed_a = current_a / self._parallel, sample.bleed_a
+        self.cell_currents_a = self._shared_a
+        if sample.bleed_a is not None and np.count_nonzero(sample.bleed_a):
+            self.cell_currents_a = self._shared_a + np.nan_to_num(sample.bleed_a) / self._parallel
         self._drawn_as += self._flowing_a * self.dt_s
         if not math.isnan(current_a):
             self.current_a, self._current_seen_s = current_a, time_s

@@ -1,13 +1,29 @@
 """The keys of a pack file: a user's changes to how the pack manager works."""
 
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
+from pydantic import Field
+
+from bms.pack.balancing import BalancingSettings
+from bms.pack.capability import LimitSettings
 from bms.pack.contactor import ContactorSettings
 from bms.pack.guard import RuleSettings
-from cells.support.settings import Settings, format_version
+from cells.support.settings import Seconds, Settings, format_version
+
+
+class BroadcastSettings(Settings):
+    address: str | None = None  # INTERFACE:CHANNEL; with none, nothing is sent
+    protocol: Literal["native", "pylontech"] = "native"
+    period_s: Seconds = Field(default=1.0, gt=0)
+    bitrate: int = Field(default=500_000, gt=0)
+    driver: dict[str, Any] = {}  # noqa: RUF012
 
 
 class PackSettings(Settings):
     format: Annotated[int, format_version(1)] = 1
     contactor: ContactorSettings = ContactorSettings()
     protection: dict[str, RuleSettings] = {}  # noqa: RUF012
+    limits: LimitSettings = LimitSettings()
+    balancing: BalancingSettings = BalancingSettings()
+    strategies: dict[int, str] = {}  # by cell number, in place of the first estimator  # noqa: RUF012
+    broadcast: BroadcastSettings = BroadcastSettings()

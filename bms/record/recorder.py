@@ -1,13 +1,14 @@
 """Keeps the record of one run, in a folder or in memory."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from bms.followers import StateFile
 from bms.interrupts import undisturbed
 from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
@@ -18,29 +19,36 @@ from bms.record.tally import Tally
 from cells.support.arrays import Floats
 from cells.support.files import PathLike
 from hal import Sample
+from scenarios.jury import Jury
 
+_PACK_COLUMNS = ("pack_soc", "energy_wh", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w")
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
 
 
 class Recorder:
     def __init__(
-        self, manager: PackManager, has_reference: bool, heading: Mapping[str, Any], out: PathLike | None
+        self,
+        manager: PackManager,
+        has_reference: bool,
+        heading: Mapping[str, Any],
+        out: PathLike | None,
+        state_file: StateFile | None,
+        jury: Jury | None,
     ) -> None:
-        bench, names = manager.bench, list(manager.estimation.estimators)
-        self._has_reference, self._balancing, self._heading = (
-            has_reference,
-            bench.balancing and not bench.actuator,
-            heading,
-        )
+        bench, names = manager.bench, list(manager.estimation.teams)
+        self._has_reference, self._heading, self._state_file, self._jury = has_reference, heading, state_file, jury
+        self._balancing = bench.balancing and (manager.settings.balancing.by != "off" or not bench.actuator)
         groups = [Group("time_s"), Group("current_a"), Group("voltage_v", bench.series)]
         groups += [Group("temperature_c", bench.sensors)]
         groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
         groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
+        groups += map(Group, _PACK_COLUMNS)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
         self._table, self._tally = Table(groups, self._take_block), Tally(names)
+        self._sensors = manager.sensors
         self._unknown = np.full(bench.series, math.nan)
-        self.listeners: list[Callable[[Block], None]] = []
+        self._comparisons: list[Event] = []
         self._warnings: list[str] = []
         self._faults: list[Event] = []
         self._blocks: list[Floats] = []
@@ -50,13 +58,14 @@ class Recorder:
             self._folder.write_summary(self._summary(Outcome.RUNNING, ""))
 
     def add(self, sample: Sample, status: Status, soc_ref: Floats | None) -> None:
-        parts = [(sample.time_s, sample.current_a), sample.voltage_v, sample.temperature_c]
+        parts = [(sample.time_s, self._sensors.fresh_a), sample.voltage_v, sample.temperature_c]
         if self._has_reference:
             parts.append(self._unknown if soc_ref is None else soc_ref)
         if self._balancing:
             parts.append(self._unknown if sample.bleed_a is None else sample.bleed_a)
         for estimate in status.estimates:
             parts += (estimate.soc, estimate.soc_std)
+        parts.append((status.soc, status.energy_wh, *status.limits))
         parts += [estimate.voltage_v for estimate in status.estimates]
         if self._table.add(parts):
             self.flush()
@@ -68,6 +77,11 @@ class Recorder:
             self._events += stamped
             notices = [event for event in stamped if event["kind"] in ("warning", "trip")]
             self._faults += notices[: _MOST_NOTICES - len(self._faults)]
+            compared = [event for event in stamped if event["kind"] == "comparison"]
+            self._comparisons += compared[: _MOST_NOTICES - len(self._comparisons)]
+            for event in stamped if self._jury else ():
+                assert self._jury
+                self._jury.take_event(event)
 
     def flush(self) -> None:
         with undisturbed():
@@ -75,10 +89,14 @@ class Recorder:
             if self._folder and self._events:
                 self._folder.add_events(self._events)
                 self._events.clear()
+            if self._state_file:
+                self._state_file.keep_up()
 
     def finish(self, outcome: Outcome, reason: str, extra: Mapping[str, Any]) -> Result:
         try:
             self.flush()
+            if self._state_file and outcome is not Outcome.ERROR:
+                self._state_file.save()
             summary = {**self._summary(outcome, reason), **extra}
             if self._folder:
                 self._folder.write_summary(summary)
@@ -99,8 +117,8 @@ class Recorder:
         else:
             self._blocks.append(rows.copy())
         self._tally.add(block)
-        for listener in self.listeners:
-            listener(block)
+        if self._jury:
+            self._jury.take_block(block)
 
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
         return {
@@ -111,6 +129,7 @@ class Recorder:
             "samples": self._table.rows,
             **self._tally.figures(),
             "faults": self._faults,
+            "comparisons": self._comparisons,
             "warnings": [*self._warnings[:_MOST_NOTICES], *self._tally.doubts()],
             **self._heading,
         }

@@ -51,6 +51,7 @@ class Tally:
             "charged_ah": _number(self._charged_as / 3600),
             "extremes": {name: list(map(_number, pair)) for name, pair in self._extremes.items()},
             **({"final_soc_ref": self._final("soc_ref")} if "soc_ref" in self._last else {}),
+            **{f"final_{name}": _number(float(self._last.get(name, math.nan))) for name in ("pack_soc", "energy_wh")},
             "estimators": {
                 name: {
                     "final_soc": self._final(f"soc_est_{name}"),

@@ -38,7 +38,7 @@ def _page(folder: Path) -> Page:
         page.headlines = [("Duration", f"{wording.clock(figure.duration_s)}, {samples.rows:,} samples")]
     else:
         page.headlines = wording.headlines(summary)
-        page.sections.append(wording.estimator_table(summary))
+        page.sections += wording.tables(summary, most_cells=6)
     page.sections.append(wording.event_table("Faults", faults, most=50))
     if samples.rows:
         page.sections.append(figure.draw(events))

@@ -36,7 +36,10 @@ def write_atomically(path: Path, text: str) -> None:
     """Replace `path` in one move, so that a crash or a full disk leaves the old file as it was."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        draft.write_text(text, encoding="utf-8", newline="\n", errors="backslashreplace")
+        with draft.open("w", encoding="utf-8", newline="\n", errors="backslashreplace") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

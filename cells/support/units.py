@@ -2,7 +2,7 @@
 
 import math
 import re
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -18,6 +18,8 @@ _KINDS = {
     "V": "a voltage, such as '3.0 V'",
     "W": "a power, such as '10 W'",
     "degC": "a temperature, such as '25 degC'",
+    "delta_degC": "a difference in temperature, such as '5 K'",
+    "dimensionless": "a factor, such as 0.8 or '80 %'",
     "ohm": "a resistance, such as '20 mohm'",
     "s": "a time, such as '30 s', '10 min' or '2 h'",
 }
@@ -30,6 +32,7 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
+@lru_cache(maxsize=1024)
 def convert(text: str, unit: str) -> float | None:
     """The value of `text` in `unit`, or None if it is not a number with a unit of that kind."""
     match = _QUANTITY.fullmatch(text)

@@ -61,7 +61,7 @@ class DbcDecoder:
     def _add_taps(self, quantity: str, settings: ChannelMap, series: int | None) -> int:
         found = [match for pattern in settings.signal for match in self._find(pattern)]
         count = channel_count(quantity, settings, found, series)
-        for position, match in enumerate(found[:count]):
+        for position, match in enumerate(found if quantity == "voltage" else found[:count]):
             if match is None:
                 continue
             message, signal, digits = match
@@ -109,10 +109,18 @@ def _beside(message: Message, name: str) -> str:
 
 
 def _physical(message: Message, raw: Mapping[str, float], tap: Tap) -> dict[str, float]:
-    """The tap's signals, scaled. Where a DBC gives a measurement's value a name, such as "SNA", it is no reading."""
+    """The tap's signals, scaled.
+
+    Where a DBC gives a measurement's value a name, such as "SNA", it is no reading. Nor is one outside its range.
+    """
     record = {}
     for name in raw.keys() & {tap.signal, tap.index, *(flag for flag, _ in tap.valid)}:
         signal = message.get_signal_by_name(name)
         label = str((signal.choices or {}).get(raw[name], "")) if name == tap.signal else ""
         record[name] = math.nan if re.search("[A-Za-z]{2}", label) else raw[name] * signal.scale + signal.offset
+        if name == tap.signal and None not in (signal.minimum, signal.maximum) and signal.minimum < signal.maximum:
+            if record[name] > signal.maximum + abs(signal.scale):
+                record[name] = math.inf
+            elif record[name] < signal.minimum - abs(signal.scale):
+                record[name] = -math.inf
     return record

@@ -54,14 +54,21 @@ def read_json(text: str) -> Line | None:
     """Nested names are joined by dots, and a list's entries are numbered from 1: "cells.1"."""
     try:
         mended = re.sub(r"(?i)(?<=[:,\[]) ?-?(nan|inf|ovf)(?= ?[,}\]])", "null", text[text.index("{") :])
-        return Line(dict(_flattened(json.JSONDecoder().raw_decode(mended)[0], "")), {})
+        values = dict(_flattened(json.JSONDecoder().raw_decode(mended)[0], ""))
+        # True and false serve as flags. Their "unit" keeps them from passing for a reading.
+        flags = {name: "flag" for name, value in values.items() if isinstance(value, bool)}
+        return Line({name: _json_number(value) for name, value in values.items()}, flags)
     except (ValueError, RecursionError, OverflowError):
         return None
 
 
-def _flattened(value: Any, name: str) -> Iterator[tuple[str, float]]:
+def _json_number(value: Any) -> float:
+    return _number(value) if isinstance(value, str) else math.nan if value is None else float(value)
+
+
+def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value, start=1):
             yield from _flattened(item, f"{name}.{key}" if name else str(key))
     else:
-        yield name, _number(value) if isinstance(value, str) else math.nan if value is None else float(value)
+        yield name, value

@@ -18,6 +18,7 @@ from hal.devices.sensed import SensedBench, SensedOptions, Source
 from hal.links.serial import SerialLink
 
 _LONGEST_LINE = 16_384
+_LONGEST_LAG_S = 0.2
 _conversion = cache(conversion)
 
 
@@ -52,6 +53,7 @@ class LineDecoder:
         self._lines: deque[bytes] = deque()
         self._partial, self._in_step = b"", False
         self._filled: set[tuple[str, int]] = set()
+        self._lines_in_sample = 0
         self.device_s: float | None = None
 
     def restart(self) -> None:
@@ -67,7 +69,15 @@ class LineDecoder:
             self.collector.counts["corrupt"] += 1
             self._partial, self._in_step = b"", False
 
+    def skip_backlog(self, most_samples: float) -> None:
+        """Fold the oldest waiting samples into this one, so that a slow loop never acts on old readings."""
+        while len(self._lines) > most_samples * self._lines_in_sample:
+            self.collector.counts["merged"] += 1
+            self.begin_sample()
+            self.fill()
+
     def begin_sample(self) -> None:
+        self._lines_in_sample = 0
         self._filled, self.device_s = set(), None
 
     def fill(self) -> bool:
@@ -80,6 +90,7 @@ class LineDecoder:
             if (places - {("current", 0)} or places) & self._filled:
                 return True
             self._lines.popleft()
+            self._lines_in_sample += 1
             self._filled |= places
             self.collector.counts.update(["other lines"] * (not taps))
             if line and taps:
@@ -144,6 +155,9 @@ class _LineSource(Source):
         # The device sets the pace, so its next line gets a period's grace.
         while not self._decoder.fill() and time.monotonic() < until_s + self._period_s:
             self._decoder.add(self._link.read())
+        for _ in range(16):  # bounded, since a flood never ends
+            self._decoder.add(self._link.read() if self._link.has_more() else b"")
+        self._decoder.skip_backlog(max(1.0, _LONGEST_LAG_S / self._period_s))
         return self._decoder.device_s
 
     def discard(self) -> None:

@@ -17,6 +17,7 @@ from cells.support.settings import Settings
 from hal.bench import MOST_CELLS
 from hal.messages import Sample
 
+SURPLUS = "voltages beyond the last cell"
 UNITS = {"current": "A", "voltage": "V", "temperature": "degC"}
 # Beyond these a reading is not one cell's, whatever its chemistry.
 _PLAUSIBLE = {"current": (-1e5, 1e5), "voltage": (0.5, 5.5), "temperature": (-55.0, 150.0)}
@@ -65,13 +66,14 @@ def conversion(unit: str | None, to: str, what: str) -> tuple[float, float]:
 
 
 class Collector:
-    """Gathers the readings that arrive between two samples. Where one comes twice, the last good one stands."""
+    """Gathers the readings that arrive between two samples. The last good one stands, but currents are averaged."""
 
     def __init__(self, series: int, sensors: int) -> None:
         self.series, self.sensors, self.counts = series, sensors, Counter[str]()
         self._places = {"current": (0, 1), "voltage": (1, series), "temperature": (1 + series, sensors)}
         self.values = np.full(1 + series + sensors, math.nan)
         self.extremes: dict[str, tuple[float, float]] = {}  # of every good reading, kept in a sample or not
+        self._currents: list[float] = []
         self.heard = False  # whether anything has been decoded, even as invalid, since the last sample
 
     def put(self, quantity: str, number: int, value: float) -> None:
@@ -79,12 +81,14 @@ class Collector:
         low, high = _PLAUSIBLE[quantity]
         self.heard = True
         if not 0 <= number < count:
-            self.counts["index out of range"] += 1
+            if low <= value <= high:
+                self.counts[SURPLUS if quantity == "voltage" else "readings beyond the last sensor"] += 1
         elif math.isnan(value):
             self.counts["invalid"] += 1
         elif low <= value <= high:
             self.counts["readings"] += 1
-            self.values[first + number] = value
+            self._currents += [value] * (quantity == "current")
+            self.values[first + number] = sum(self._currents) / len(self._currents) if quantity == "current" else value
             lowest, highest = self.extremes.get(quantity, (value, value))
             self.extremes[quantity] = min(lowest, value), max(highest, value)
         else:
@@ -94,6 +98,7 @@ class Collector:
 
     def take(self, time_s: float) -> Sample:
         values, self.values, self.heard = self.values, np.full(len(self.values), math.nan), False
+        self._currents = []
         return Sample(time_s, values.item(0), values[1 : 1 + self.series], values[1 + self.series :])
 
 
@@ -119,7 +124,7 @@ class Tap:
 
     def value(self, record: Mapping[str, float], number: int) -> float:
         raw, settings = record[self.signal], self.settings
-        if not math.isfinite(raw) or any(record.get(flag) != good for flag, good in self.valid):
+        if math.isnan(raw) or any(record.get(flag) != good for flag, good in self.valid):
             return math.nan
         if settings.top is not None and not 0 < raw < settings.top:
             raw = math.inf if raw > 0 else -math.inf
@@ -143,7 +148,7 @@ class Maps(Settings):
 
 
 def channel_count(quantity: str, settings: ChannelMap, signals: Sequence[object], series: int | None) -> int:
-    """How many channels a map gives. Surplus signals are left unused."""
+    """How many channels a map gives. Only a * may match more than that."""
     count = settings.count or (series if quantity == "voltage" else None)
     if quantity == "current" and (len(signals) > 1 or settings.index or (count or 1) > 1):
         raise InputError("the current takes one signal, and no index.")
@@ -156,6 +161,8 @@ def channel_count(quantity: str, settings: ChannelMap, signals: Sequence[object]
     if settings.index is None and (count or 0) > len(signals):
         raise InputError(f"{count} channels are wanted, but signal names only {len(signals)}.")
     count = count or len(signals)
+    if count < len(signals) and not any("*" in signal for signal in settings.signal):
+        raise InputError(f"signal lists {len(signals)} channels, and only {count} would be watched. Make them agree.")
     for name, values in (("gain", settings.gain), ("offset", settings.offset)):
         if len(values) not in (1, count):
             raise InputError(f"{name} must be one number, or one for each of {count} channels.")

@@ -1,5 +1,6 @@
 """A bench made of someone else's sensors, with a SCPI supply and load beside them if it is to be driven."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -12,7 +13,7 @@ from cells import Cell
 from cells.support.errors import InputError
 from cells.support.settings import Seconds
 from hal.bench import Bench, BenchError, BenchInfo, BenchOptions
-from hal.devices.mapping import Collector
+from hal.devices.mapping import SURPLUS, Collector
 from hal.messages import Command, Sample
 from hal.scpi.actuator import Actuator
 from hal.scpi.instrument import InstrumentOptions
@@ -80,12 +81,14 @@ class SensedBench(Bench):
             charges=options.supply is not None,
             discharges=options.load is not None,
             measures_current=source.measures_current or self._actuator is not None,
+            confirms_commands=True,
             sign_in_doubt=source.measures_current,
         )
         super().__init__(info, options)
         self._start_s: float | None = None
         self._due_s = self._heard_s = self._last_time_s = 0.0
         self._device_shift_s: float | None = None
+        self._told_of_surplus = False
 
     @abstractmethod
     def _open_source(self, options: Any) -> Source: ...
@@ -122,8 +125,12 @@ class SensedBench(Bench):
             self._heard_s = now_s
             source.collector.counts["samples"] += 1
         elif now_s - self._heard_s > self._timeout_s:
-            raise BenchError(f"nothing from {source.name} has decoded for {self._timeout_s:g} s. {source.seen()}")
+            seen = "" if self.health()["samples"] else source.seen()
+            raise BenchError(f"nothing from {source.name} has decoded for {self._timeout_s:g} s. {seen}".strip())
         sample = source.collector.take(self._stamp(now_s - self._start_s, device_s))
+        if self.health()[SURPLUS] and not self._told_of_surplus:
+            self._told_of_surplus = True
+            sample.notes = (f"there are cell voltages beyond the {self.info.series} that are watched. Check `series`.",)
         if self._actuator:
             self._actuator.complete(sample, measure_current=not source.measures_current)
         return sample
@@ -131,9 +138,14 @@ class SensedBench(Bench):
     def _stamp(self, host_s: float, device_s: float | None) -> float:
         """The device's own time where it gives one that keeps pace with ours, since it has no USB jitter in it."""
         if device_s is not None:
-            if self._device_shift_s is None or abs(device_s + self._device_shift_s - host_s) > 2 + 0.02 * host_s:
-                self.health().update(["clock jumps"] * (self._device_shift_s is not None))
+            gain_s = math.inf if self._device_shift_s is None else device_s + self._device_shift_s - host_s
+            if self._device_shift_s is None or abs(gain_s) > 0.5:  # or a wrong time could hold protection's clock still
+                self.health().update(["clock jumps"] * math.isfinite(gain_s))
                 self._device_shift_s = host_s - device_s
+            else:
+                self._device_shift_s -= (
+                    min(self.info.period_s / 30, 1.0) * gain_s
+                )  # a board's oscillator may be 0.5 % off
             host_s = device_s + self._device_shift_s
         self._last_time_s = max(self._last_time_s, host_s)
         return self._last_time_s

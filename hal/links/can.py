@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 from cells.support.errors import InputError, unknown
 from hal.bench import BenchError
-from hal.links.serial import POLL_S, ByteLink, why_not_open
+from hal.links.serial import POLL_S, ByteLink, SerialLink, why_not_open
 
 
 class Frame(NamedTuple):
@@ -63,12 +63,15 @@ class CanLink:
         self._message, keywords = can.Message, {"bitrate": bitrate, **driver}
         if interface == "slcan" and re.match(r"/dev/pts/|/dev/ttys\d|socket://", channel):
             keywords.setdefault("sleep_after_open", 0)  # only a real adapter needs time to boot
+        is_port = interface == "slcan" and "://" not in channel
+        if is_port:  # python-can would open a port that is in use, and reset the adapter under its user
+            SerialLink(channel.partition("@")[0], 115_200).close()
         logging.getLogger("can").addHandler(logging.NullHandler())  # its failures are reported here, once
         try:
             self._bus: Any = can.Bus(channel, interface, ignore_config=True, **keywords)
             self._adapter = getattr(self._bus, "serialPortOrig", None)
             if self._adapter is not None:
-                self._adapter.write_timeout = 1.0
+                self._adapter.write_timeout, self._adapter.exclusive = 1.0, is_port or None
         except Exception as error:  # each vendor's driver fails in its own way
             cause = error.__cause__ or error
             why = why_not_open(cause) if interface == "slcan" else f"{cause}. Check the channel and the driver."

@@ -44,6 +44,10 @@ class SerialLink:
         self.last_bytes = (self.last_bytes + data)[-80:]
         return data
 
+    def has_more(self) -> bool:
+        with self._in_use():
+            return bool(self._port.in_waiting)
+
     def write(self, data: bytes) -> None:
         with self._in_use():
             self._port.write(data)

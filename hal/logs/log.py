@@ -21,6 +21,7 @@ class Log:
     temperature_c: Floats | None = None
     soc_ref: Floats | None = None
     bleed_a: Floats | None = None
+    power_w: Floats | None = None  # (samples,), and read only for a profile
     warnings: tuple[str, ...] = ()
     facts: dict[str, Any] = field(default_factory=dict)  # how the file was read
     parallel: int | None = None  # these two where a bench file states them

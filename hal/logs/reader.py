@@ -27,10 +27,13 @@ _COLUMNS = {
 _NO_READING = ("", "nan", "na", "n/a", "null")
 
 
-def read_log(path: PathLike, *, bench: PathLike | None = None) -> Log:
-    """Read a table of measurements, or with the `bench` file that maps its signals, a CAN log."""
+def read_log(path: PathLike, *, bench: PathLike | None = None, profile: bool = False) -> Log:
+    """Read a table of measurements, or with the `bench` file that maps its signals, a CAN log.
+
+    A `profile` is a load to be played. It needs no voltage, and may have a power in place of a current.
+    """
     if bench is None:
-        return _read_table(path)
+        return _read_table(path, profile)
     from hal.devices.can_device import DbcOptions
     from hal.logs.can_log import read_can_log
     from hal.registry import bench_options
@@ -44,7 +47,7 @@ def read_log(path: PathLike, *, bench: PathLike | None = None) -> Log:
         return read_can_log(Path(path), decoder, options)
 
 
-def _read_table(path: PathLike) -> Log:
+def _read_table(path: PathLike, profile: bool) -> Log:
     """Read a CSV file with `time_s`, `current_a` (positive on discharge) and `voltage_v`, or `voltage_v_1` and on."""
     text = read_text(path)
     with located(path):
@@ -54,6 +57,12 @@ def _read_table(path: PathLike) -> Log:
             warnings.append(f"{path}: its last line was cut short, and is left out.")
         table = _table(text)
         found = {name: _numbers(table, pattern) for name, pattern in _COLUMNS.items()}
+        power_w = _numbers(table, "power_w") if profile else None
+        for name in ("voltage_v", "current_a")[: profile + (power_w is not None)]:
+            found[name] = np.full((len(table), 1), np.nan) if found[name] is None else found[name]
+        if found["current_a"] is None and "current_a" in table.columns and not profile:
+            found["current_a"] = np.full((len(table), 1), np.nan)
+            warnings.append(f"{path}: current_a is empty, so estimates rest on the voltage alone.")
         time_s, current_a, voltage_v = (_required(found, name, table) for name in ("time_s", "current_a", "voltage_v"))
         _check_time(time_s[:, 0], table["#line"].to_numpy())
         log = Log(
@@ -64,6 +73,7 @@ def _read_table(path: PathLike) -> Log:
             found["temperature_c"],
             found["soc_ref"],
             found["bleed_a"],
+            None if power_w is None else power_w[:, 0],
             tuple(warnings),
         )
         _check_meaning(log)

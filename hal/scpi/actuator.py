@@ -45,6 +45,8 @@ class Actuator:
         """Take note of a sample's voltages, and give it a current if its sensors have none."""
         known_v = self._cells_v if len(self._cells_v) else math.nan
         self._cells_v = np.where(np.isfinite(sample.voltage_v), sample.voltage_v, known_v)
+        for instrument in self._instruments.values():
+            instrument.require_still_on()  # this also shows that it still answers
         if measure_current:
             drawn_a = {role: each.number(each.model.measure_current) for role, each in self._instruments.items()}
             sample.current_a = drawn_a.get("load", 0.0) - drawn_a.get("supply", 0.0)
@@ -91,6 +93,12 @@ class Actuator:
     def _prepare(self, cell: Cell) -> None:
         """Give the instruments limits of their own, which are all that is left if this program stops."""
         series, limits = len(self._cells_v), cell.limits
+        across_v, cells_v = self.measure_v(), float(self._cells_v.sum())
+        if (self._load or across_v > 1.0) and not abs(across_v - cells_v) < limits.min_voltage_v / 2 + 0.01 * cells_v:
+            raise BenchError(
+                f"the instrument sees {across_v:.2f} V, but the {series} cells add up to {cells_v:.2f} V. "
+                "Check the leads, and that every cell is mapped."
+            )
         for role, instrument in self._instruments.items():
             instrument.prepare()
             instrument.set(instrument.model.current, 0.0)

@@ -96,6 +96,11 @@ class Instrument:
             raise BenchError(f"{self.name} did not switch {'on' if on else 'off'}.")
         self.is_on = on
 
+    def require_still_on(self) -> None:
+        if self.is_on and self._reads_on() is False:
+            self.is_on = False
+            raise BenchError(f"{self.name} has switched itself off. Has its own protection tripped?")
+
     def number(self, query: str) -> float:
         """NaN for anything but one plain number. SCPI gives 9.9e37 for "no reading"."""
         match = _NUMBER.fullmatch(self._query(query))

@@ -1,6 +1,6 @@
 """The simulated bench's converters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -40,9 +40,11 @@ class Adc:
         self._per_unit, self._at_zero = gain / self.scale, (error - self.offset) / self.scale
         self._noise = self._noise_rows(random)
 
-    def convert(self, values: Floats) -> Ints:
-        counts = np.empty(len(values), dtype=np.int64)
-        digitise(values, next(self._noise), self._per_unit, self._at_zero, self.top, counts)
+    def convert(self, values: Floats, frozen: Iterable[slice] = ()) -> Ints:
+        counts, noise = np.empty(len(values), dtype=np.int64), next(self._noise)
+        for channels in frozen:
+            noise[channels] = 0.0
+        digitise(values, noise, self._per_unit, self._at_zero, self.top, counts)
         return counts
 
     def _noise_rows(self, random: np.random.Generator) -> Iterator[Floats]:

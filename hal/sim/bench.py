@@ -1,5 +1,9 @@
 """The simulated DSP bench, in this process."""
 
+import math
+
+import numpy as np
+
 import cells
 from cells.support.arrays import Floats
 from hal.bench import Bench
@@ -28,7 +32,12 @@ class SimBench(Bench):
         return self._rig.plant.soc
 
     def _read(self) -> Sample:
-        return self._calibration.sample(self._rig.tick())
+        raw = self._rig.tick()
+        if self._rig.unplugged:
+            return Sample(
+                raw.time_us / 1e6, math.nan, np.full(self.info.series, math.nan), np.full(self.info.sensors, math.nan)
+            )
+        return self._calibration.sample(raw)
 
     def _write(self, command: Command) -> None:
         self._rig.apply(command)

@@ -25,6 +25,10 @@ class EachCell(Settings):
     resistance: tuple[Factor, ...] = ()
     soc: tuple[Fraction, ...] = ()
 
+    @property
+    def count(self) -> int:
+        return max(len(self.capacity), len(self.resistance), len(self.soc))
+
 
 class Supply(Settings):
     max_current_a: Amps | None = Field(default=None, ge=0)

@@ -14,12 +14,12 @@ from hal.sim.options import SimOptions
 
 class Plant:
     def __init__(self, cell: Cell, options: SimOptions, period_s: float, random: np.random.Generator) -> None:
-        self.series, self.parallel = options.series or _listed_cells(options), options.parallel or 1
+        self.series, self.parallel = options.series or options.cells.count or 1, options.parallel or 1
         self._options, self._model = options, cell.compile()
         self._states = np.zeros((self.series, len(self._model.state_scale)))
-        self._cells = np.zeros((self.series, string.COLUMNS))
-        self._cells[:, string.CAPACITY] = self._listed("capacity") or 1 + self._spread("capacity", random)
-        self._cells[:, string.RESISTANCE] = self._listed("resistance") or 1 + self._spread("resistance", random)
+        self.cells = np.zeros((self.series, string.COLUMNS))
+        self.cells[:, string.CAPACITY] = self._listed("capacity") or 1 + self._spread("capacity", random)
+        self.cells[:, string.RESISTANCE] = self._listed("resistance") or 1 + self._spread("resistance", random)
         self._soc_spread = self._spread("soc", random)
         self._rig = _rig_entries(cell, options, self.series, self.parallel, period_s)
 
@@ -37,14 +37,14 @@ class Plant:
             socs = np.clip(np.clip(1.0 if soc is None else soc, widest, 1 - widest) + self._soc_spread, 0, 1)
         self._states[:] = 0.0
         self._states[:, 0] = socs
-        self._cells[:, string.TEMPERATURE_C] = ambient_c
+        self.cells[:, string.TEMPERATURE_C] = ambient_c
         self.set_ambient(ambient_c)
 
     def set_ambient(self, ambient_c: float) -> None:
         self._rig[string.AMBIENT_C] = ambient_c
 
     def set_bleed(self, bleeding: Flags, bleed_ohm: float) -> None:
-        self._cells[:, string.BLEED_S] = bleeding / (bleed_ohm * self.parallel)
+        self.cells[:, string.BLEED_S] = bleeding / (bleed_ohm * self.parallel)
 
     def tick(self, dt_s: float, setpoint: Setpoint, out: Floats) -> bool:
         """Advance, apply `setpoint`, and fill `out` with the true readings. True if the rig is at its own limit."""
@@ -52,7 +52,7 @@ class Plant:
         return string.tick(
             self._model,
             self._states,
-            self._cells,
+            self.cells,
             self._rig,
             dt_s,
             int(mode),
@@ -73,10 +73,6 @@ class Plant:
         """Evenly spaced and shuffled, so that every seed gives a pack of the stated spread."""
         width = getattr(self._options.spread, name) if self.series > 1 else 0.0
         return random.permutation(np.linspace(-width, width, self.series))
-
-
-def _listed_cells(options: SimOptions) -> int:
-    return max(1, len(options.cells.capacity), len(options.cells.resistance), len(options.cells.soc))
 
 
 def _rig_entries(cell: Cell, options: SimOptions, series: int, parallel: int, period_s: float) -> Floats:

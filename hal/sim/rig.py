@@ -8,6 +8,7 @@ from cells.support.errors import InputError
 from hal.messages import Command, Contactor, Setpoint
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
 from hal.sim.adc import Adc
+from hal.sim.faults import Fault, Schedule, Victim
 from hal.sim.options import SimOptions
 from hal.sim.plant import Plant
 
@@ -37,6 +38,10 @@ class Rig:
         self._readings = np.empty(1 + 2 * series)
         self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
         self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
+        self._closed = False
+        self._victim = Victim(self.plant, cell.capacity_ah * parallel)
+        self._faults, self._heard_us = Schedule(self._victim), 0
+        self.news = self._faults.news
         self.prepare(None, None)
 
     @property
@@ -57,7 +62,18 @@ class Rig:
     def set_ambient(self, ambient_c: float) -> None:
         self.plant.set_ambient(ambient_c)
 
+    def inject(self, fault: Fault) -> None:
+        fault.require_fit(self.plant.series)
+        self._faults.waiting.append(fault)
+
+    @property
+    def unplugged(self) -> bool:
+        return self._victim.unplugged > 0
+
     def apply(self, command: Command) -> None:
+        if self._victim.unplugged:
+            return
+        self._heard_us = (self._ticks - 1) * self.hello.period_us
         # After the watchdog, only a command to stand by is heard: a loop that wakes up must not restart the current.
         self._watchdog_tripped &= command.contactor != Contactor.OPEN
         if not self._watchdog_tripped:
@@ -71,14 +87,20 @@ class Rig:
 
     def tick(self) -> RawSample:
         """Advance the cells, apply the latest command, then sample."""
+        time_us, faults = self._ticks * self.hello.period_us, self._faults
+        if faults.waiting or faults.active:
+            faults.advance(time_us / 1e6)
+            if self.unplugged and time_us - self._heard_us >= 1000 * self.hello.watchdog_ms:
+                self.trip_watchdog()
         setpoint, contactor, balancing = self._command
         bleeding = self._no_bleeding if balancing is None or not self.hello.bleed_ohm else balancing
         if bleeding is not self._no_bleeding or self._bleeding is not self._no_bleeding:
             self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
         self._bleeding = bleeding
-        closed = contactor == Contactor.CLOSED
+        closed = self._closed = contactor == Contactor.CLOSED or (self._closed and self._victim.welded > 0)
         dt_s = self.hello.period_us / 1e6 if self._ticks else 0.0
         limited = self.plant.tick(dt_s, setpoint if closed else _NO_CURRENT, self._readings)
         flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
         self._ticks += 1
-        return RawSample((self._ticks - 1) * self.hello.period_us, self._adc.convert(self._readings), flags, bleeding)
+        frozen = faults.distort(time_us / 1e6, self._readings) if faults.active else ()
+        return RawSample(time_us, self._adc.convert(self._readings, frozen), flags, bleeding)

@@ -1,0 +1,58 @@
+"""Each cell's capacity and resistance, as shares of the cell file's."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bms.kernels import health as kernels
+from bms.kernels.health import COVARIANCE, RESISTANCE, SHRINKAGE, SOC, STATES
+from bms.pack.sensors import Sensors
+from cells import Cell
+from cells.kernels.model import ROOM_TEMPERATURE_C
+from cells.support.arrays import Floats
+
+# What no amount of data takes away: the current sensor's gain, and the model's own shape.
+_LEAST_CAPACITY_STD, _LEAST_RESISTANCE_STD = 0.01, 0.05
+_LASTING = {"capacity": SHRINKAGE, "resistance": RESISTANCE}
+
+
+class Health:
+    def __init__(self, cell: Cell, series: int) -> None:
+        self.model, self._correlation_s = cell.compile(), cell.model_error.correlation_s
+        self.states = np.zeros((series, len(self.model.state_scale)))
+        self.cells = np.zeros((series, kernels.COLUMNS))
+        self.cells[:, [SOC, kernels.VOLTAGE_V, kernels.LOADED_A]] = math.nan
+        self.cells[:, [SHRINKAGE, RESISTANCE]] = 1.0
+        self.cells[:, kernels.TEMPERATURE_C] = ROOM_TEMPERATURE_C
+        for state, std in enumerate(kernels.FIRST_STD):
+            self._variance(state)[:] = std**2
+
+    def take(self, sensors: Sensors, estimated_soc: Floats) -> None:
+        readings = sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
+        kernels.track(self.model, self.states, self.cells, sensors.dt_s, self._correlation_s, *readings, estimated_soc)
+
+    def figures(self) -> dict[str, Floats]:
+        """For each cell, with one standard deviation. Until the data say more, they are 1 with a wide one."""
+        capacity = 1 / self.cells[:, SHRINKAGE]
+        return {
+            "capacity": capacity,
+            "capacity_std": np.hypot(capacity**2 * np.sqrt(self._variance(SHRINKAGE)), _LEAST_CAPACITY_STD),
+            "resistance": self.cells[:, RESISTANCE].copy(),
+            "resistance_std": np.hypot(np.sqrt(self._variance(RESISTANCE)), _LEAST_RESISTANCE_STD),
+        }
+
+    def state(self) -> dict[str, Any]:
+        """Only what lasts: each factor, and its variance."""
+        return {name: [self.cells[:, at].tolist(), self._variance(at).tolist()] for name, at in _LASTING.items()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        saved = np.array([state[name] for name in _LASTING], dtype=float)
+        if saved.shape != (2, 2, len(self.cells)) or not np.all((saved > 0) & np.isfinite(saved)):
+            raise ValueError("the health figures do not fit")
+        for at, (values, variances) in zip(_LASTING.values(), saved, strict=True):
+            self.cells[:, at], self._variance(at)[:] = values, variances
+
+    def _variance(self, state: int) -> Floats:
+        return self.cells[:, COVARIANCE + (STATES + 1) * state]

@@ -1,0 +1,99 @@
+"""Puts a manager, a recorder and their followers around a bench, and starts the loop."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, dataclass
+from typing import Any, TypedDict
+
+import hal
+from bms.drivers import Watcher
+from bms.followers import Broadcaster, StateFile
+from bms.loop import Loop, Viewer
+from bms.pack.estimation import Strategy, Tuning
+from bms.pack.manager import PackManager
+from bms.record.recorder import Recorder
+from bms.record.result import Outcome, Result
+from cells import Cell, InputError
+from cells.support.files import PathLike
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every kind of run takes."""
+
+    estimator: Strategy | Sequence[Strategy]  # the first one steers
+    initial_soc: Any  # the estimators' guess
+    tuning: Tuning  # keywords for each estimator, by its name
+    pack: PathLike | Mapping[str, Any] | None  # a pack file, or its keys
+    state: PathLike | None  # a file to go on from, and to keep up
+    arm: bool  # allows current on a real bench, and status frames on a real bus
+    out: PathLike | None  # the run folder; without one, the result holds the samples
+    viewer: Viewer | None
+
+
+def require_armed(what: str, cell: Cell, arm: bool) -> None:
+    """What it takes to make current flow in real cells, whether by a bench or by an inverter."""
+    if not arm:
+        raise InputError(f"{what} can make current flow in real cells. To allow that, arm it (--arm).")
+    if cell.limits.inferred:
+        raise InputError(
+            f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred from logs. Before driving real cells, "
+            "write the datasheet's limits into the cell file and remove them from `inferred`."
+        )
+
+
+@dataclass
+class Setup:
+    bench: hal.Bench
+    cell: Cell
+    estimator: Strategy | Sequence[Strategy] = "default"
+    initial_soc: Any = None
+    tuning: Tuning | None = None
+    pack: PathLike | Mapping[str, Any] | None = None
+    state: PathLike | None = None
+    arm: bool = False
+    out: PathLike | None = None
+    viewer: Viewer | None = None
+
+    def __post_init__(self) -> None:
+        self.manager = self._new_manager()
+        if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
+            require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
+
+    def go(self, kind: str, name: str, driver: Watcher, warnings: Sequence[str], **settings: Any) -> Result:
+        bench, manager = self.bench, self.manager
+        state_file = None if self.state is None else StateFile(self.state, manager)
+        self._new_manager().rehearse()  # compiling takes seconds, and must not happen while current flows
+        heading = {
+            "kind": kind,
+            "name": name,
+            "bench": asdict(bench.info),
+            "seed": getattr(bench.options, "seed", None),
+            "settings": {
+                **settings,
+                "bench": bench.options.as_dict(),
+                "estimators": manager.estimation.tuning(),
+                "initial_soc": self.initial_soc,
+                "state": self.state and str(self.state),
+                "pack": manager.settings.as_dict(),
+                "cell": self.cell.as_dict(),
+            },
+        }
+        manager.events += [{"kind": "alert", "message": warning} for warning in warnings]
+        with ExitStack() as stack:
+            broadcaster = (
+                stack.enter_context(closing(Broadcaster(manager))) if manager.settings.broadcast.address else None
+            )
+            recorder = Recorder(manager, bench.has_reference, heading, self.out, state_file, driver.jury)
+            return Loop(bench, manager, driver, recorder, self.viewer, broadcaster).run(afterwards=_draw_report)
+
+    def _new_manager(self) -> PackManager:
+        options = {"initial_soc": self.initial_soc, "tuning": self.tuning, "settings": self.pack}
+        return PackManager(self.cell, self.bench.info, self.estimator, **options)
+
+
+def _draw_report(result: Result) -> None:
+    from bms.report.run import write_report
+
+    if result.folder and result.status != Outcome.RECORD_FAILED:
+        with suppress(OSError):  # on a full disk the record matters, and `bms report` can draw this later
+            write_report(result.folder)

@@ -1,0 +1,1 @@
+"""The status of a pack on CAN, as a BMS sends it."""

@@ -1,0 +1,30 @@
+"""What a BMS tells others of its pack."""
+
+from dataclasses import dataclass
+
+from cells.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class PackReport:
+    """What is not known is NaN. Current is positive on discharge, and limits are magnitudes."""
+
+    state: str
+    trips: tuple[str, ...]
+    warnings: tuple[str, ...]
+    voltage_v: float
+    current_a: float
+    soc: float
+    capacity: float  # the weakest cell's, as a share of nominal
+    energy_wh: float
+    coldest_c: float
+    hottest_c: float
+    discharge_limit_a: float
+    charge_limit_a: float
+    discharge_limit_w: float
+    charge_limit_w: float
+    discharge_limit_v: float
+    charge_limit_v: float
+    cell_voltage_v: Floats
+    cell_soc: Floats
+    cell_soc_std: Floats

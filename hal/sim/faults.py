@@ -1,0 +1,217 @@
+"""Things that can be made to go wrong on the simulated bench, each from a set time and for a set while."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cells.support import units
+from cells.support.arrays import Floats
+from cells.support.errors import InputError, located, unknown
+from cells.support.settings import Seconds, Settings, Watts, measured_in
+from hal.kernels import string
+from hal.sim.plant import Plant
+
+
+@dataclass
+class Victim:
+    """The parts of a rig that a fault can reach."""
+
+    plant: Plant
+    capacity_ah: float  # the pack's
+    welded: int = 0  # these two count the faults in force
+    unplugged: int = 0
+
+    def amps(self, given: float | str) -> float:
+        rate = units.c_rate(given) if isinstance(given, str) else None
+        return units.quantity(given, "A") if rate is None else rate * self.capacity_ah
+
+
+class Fault(Settings):
+    kind: str
+    at: Seconds = Field(default=0.0, ge=0)  # on the bench's clock
+    duration: Seconds | None = Field(default=None, gt=0)
+
+    def switch(self, victim: Victim, on: bool) -> None:
+        """Change the rig as the fault begins, or change it back."""
+
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        """Change what the ADCs are about to see. `first` is what they saw as the fault began."""
+
+    def require_fit(self, series: int) -> None:
+        if (cell := getattr(self, "cell", None) or 0) > series:
+            raise InputError(f"it is on cell {cell}, but the pack has {series}. Set series = {cell} or more.")
+
+    def __str__(self) -> str:
+        details = self.model_dump(exclude={"kind", "at", "duration"}, exclude_none=True)
+        return " ".join([self.kind, ", ".join(f"{key} {value}" for key, value in details.items())]).strip()
+
+
+class _SensorFault(Fault):
+    sensor: Literal["current", "voltage", "temperature"]
+    cell: int | None = Field(default=None, ge=1)  # left out, it is on every cell's sensor
+
+    _amount: ClassVar[str] = ""  # the key that holds a quantity in the sensor's unit
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.sensor == "current" and self.cell:
+            raise InputError("the current sensor belongs to no cell. Leave cell out.")
+        with located(self._amount):
+            self._size(Victim(None, 1.0))  # type: ignore[arg-type]
+        return self
+
+    def _size(self, victim: Victim) -> float | None:
+        given = getattr(self, self._amount, None)
+        if given is None or self.sensor == "current":
+            return given and victim.amps(given)
+        return units.quantity(
+            given, "V" if self.sensor == "voltage" else "degC" if self._amount == "value" else "delta_degC"
+        )
+
+    def _channels(self, victim: Victim) -> slice:
+        series = victim.plant.series
+        first = {"current": 0, "voltage": 1, "temperature": 1 + series}[self.sensor]
+        if self.cell:
+            return slice(first + self.cell - 1, first + self.cell)
+        return slice(first, first + (1 if self.sensor == "current" else series))
+
+
+class Offset(_SensorFault):
+    by: float | str
+    _amount = "by"
+
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(victim)] += self._size(victim) or 0.0
+
+
+class Drift(_SensorFault):
+    per_hour: float | str
+    _amount = "per_hour"
+
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(victim)] += (self._size(victim) or 0.0) * since_s / 3600
+
+
+class Stuck(_SensorFault):
+    value: float | str | None = None  # left out, where it was
+    _amount = "value"
+
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        channels, value = self._channels(victim), self._size(victim)
+        readings[channels] = first[channels] if value is None else value
+
+
+class Dropout(_SensorFault):
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(victim)] = math.nan
+
+
+class _CellFault(Fault):
+    cell: int = Field(default=1, ge=1)
+
+
+class OpenWire(_CellFault):
+    """The wire above the cell is open. The cell reads nothing, and the next one up reads both."""
+
+    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+        if self.cell < victim.plant.series:
+            readings[self.cell + 1] += readings[self.cell]
+        readings[self.cell] = 0.0
+
+
+class WeakCell(_CellFault):
+    """It keeps its SOC as it changes."""
+
+    capacity: Annotated[float, measured_in("dimensionless")] = Field(default=0.7, ge=0.05, le=1)
+    resistance: float = Field(default=1.0, ge=1, le=100)
+
+    def switch(self, victim: Victim, on: bool) -> None:
+        for column, factor in ((string.CAPACITY, self.capacity), (string.RESISTANCE, self.resistance)):
+            victim.plant.cells[self.cell - 1, column] *= factor if on else 1 / factor
+
+
+class SelfDischarge(_CellFault):
+    current: float | str
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        with located("current"):
+            if Victim(None, 1.0).amps(self.current) <= 0:  # type: ignore[arg-type]
+                raise InputError("it must be above zero.")
+        return self
+
+    def switch(self, victim: Victim, on: bool) -> None:
+        leak_a = victim.amps(self.current) / victim.plant.parallel
+        victim.plant.cells[self.cell - 1, string.LEAK_A] += leak_a if on else -leak_a
+
+
+class Overheating(_CellFault):
+    power: Watts = Field(gt=0)
+
+    def switch(self, victim: Victim, on: bool) -> None:
+        heater_w = self.power / victim.plant.parallel
+        victim.plant.cells[self.cell - 1, string.HEATER_W] += heater_w if on else -heater_w
+
+
+class WeldedContactor(Fault):
+    def switch(self, victim: Victim, on: bool) -> None:
+        victim.welded += 1 if on else -1
+
+
+class LostLink(Fault):
+    def switch(self, victim: Victim, on: bool) -> None:
+        victim.unplugged += 1 if on else -1
+
+
+KINDS: dict[str, type[Fault]] = {
+    "offset": Offset,
+    "drift": Drift,
+    "stuck": Stuck,
+    "dropout": Dropout,
+    "open-wire": OpenWire,
+    "weak-cell": WeakCell,
+    "self-discharge": SelfDischarge,
+    "overheating": Overheating,
+    "welded-contactor": WeldedContactor,
+    "lost-link": LostLink,
+}
+
+
+def parse_fault(written: object) -> Fault:
+    if not isinstance(written, Mapping) or "kind" not in written:
+        raise InputError(f"a fault is a table with a kind, one of {', '.join(KINDS)}.")
+    if str(written["kind"]) not in KINDS:
+        raise unknown("kind of fault", str(written["kind"]), KINDS)
+    return KINDS[written["kind"]].parse(written)
+
+
+class Schedule:
+    """Begins and ends faults as their times come."""
+
+    def __init__(self, victim: Victim) -> None:
+        self._victim = victim
+        self.waiting: list[Fault] = []
+        self.active: list[list[Any]] = []  # each fault, and the readings as it began
+        self.news: list[str] = []
+
+    def advance(self, time_s: float) -> None:
+        for fault in [fault for fault in self.waiting if time_s >= fault.at - 1e-9]:
+            self.waiting.remove(fault)
+            self.active.append([fault, None])
+            fault.switch(self._victim, True)
+            self.news.append(f"{fault} begins")
+        for fault, _ in self.active:
+            if fault.duration and time_s >= fault.at + fault.duration - 1e-9:
+                self.active = [entry for entry in self.active if entry[0] is not fault]
+                fault.switch(self._victim, False)
+                self.news.append(f"{fault} ends")
+
+    def distort(self, time_s: float, readings: Floats) -> list[slice]:
+        """Returns the channels that are frozen, noise and all."""
+        for entry in self.active:
+            entry[1] = readings.copy() if entry[1] is None else entry[1]
+            entry[0].distort(self._victim, readings, time_s - entry[0].at, entry[1])
+        return [fault._channels(self._victim) for fault, _ in self.active if isinstance(fault, Stuck)]

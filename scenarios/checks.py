@@ -1,0 +1,205 @@
+"""What a scenario expects of a run."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cells.support import units
+from cells.support.arrays import Floats
+from cells.support.errors import InputError, located, unknown
+from cells.support.settings import Seconds, Settings
+
+_UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
+_OF_THE_REFERENCE = ("soc_error", "soc_rmse", "soc_spread", "true_soc")
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a check needs to know of a run before it starts."""
+
+    estimators: Sequence[str]
+    protections: Sequence[str]
+    series: int
+    sensors: int
+    has_reference: bool
+    first_fault_s: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    name: str
+    passed: bool
+    found: str
+
+
+class Judge:
+    """Follows one run for one check. Times count from the first sample."""
+
+    def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None: ...
+
+    def take_event(self, event: Mapping[str, Any], time_s: float) -> None: ...
+
+    @abstractmethod
+    def verdict(self) -> Verdict: ...
+
+
+class Bound(Settings):
+    """A signal stays between `min` and `max`."""
+
+    signal: Literal[
+        "soc_error", "soc_rmse", "soc_spread", "true_soc", "pack_soc", "voltage_v", "current_a", "temperature_c"
+    ]
+    min: float | str | None = None
+    max: float | str | None = None
+    after: Seconds = Field(default=0.0, ge=0)
+    before: Seconds | None = Field(default=None, gt=0)
+    at_end: bool = False  # only the last sample counts
+    cell: int | None = Field(default=None, ge=1)
+    estimator: str | None = None  # left out, the one that steers
+    name: str = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = self.bounds
+        if (self.min is None and self.max is None) or low > high or self.after > (self.before or math.inf):
+            raise InputError("give min, max or both, with min below max and after earlier than before.")
+        if self.signal in _OF_THE_REFERENCE[:3] and (self.min is not None or high == 1):
+            raise InputError(f"{self.signal} is a size, and takes only a max below 1. For one point, write '1 %'.")
+        if self.cell and self.signal in ("current_a", "pack_soc", "soc_spread"):
+            raise InputError(f"{self.signal} belongs to no one cell. Leave cell out.")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        def value(key: str, otherwise: float) -> float:
+            with located(key):
+                if (given := getattr(self, key)) is None:
+                    return otherwise
+                return units.quantity(given, _UNITS[self.signal]) if self.signal in _UNITS else units.fraction(given)
+
+        return value("min", -math.inf), value("max", math.inf)
+
+    def shown(self, value: float) -> str:
+        return f"{value:.4g} {_UNITS[self.signal]}" if self.signal in _UNITS else f"{100 * value:.3g} %"
+
+    def __str__(self) -> str:
+        ends = zip(("at least", "at most"), self.bounds, strict=True)
+        words: list[object] = [
+            self.signal,
+            self.estimator and f"of {self.estimator}",
+            self.cell and f"of cell {self.cell}",
+        ]
+        words += [" and ".join(f"{word} {self.shown(end)}" for word, end in ends if math.isfinite(end))]
+        words += [self.after and f"after {self.after:g} s", self.before and f"before {self.before:g} s"]
+        return self.name or " ".join(str(word) for word in [*words, self.at_end and "at the end"] if word)
+
+    def judge(self, run: Run) -> Judge:
+        if self.signal in _OF_THE_REFERENCE and not run.has_reference:
+            raise InputError(f"{self.signal} needs the true SOC, which only a simulated bench has.")
+        if self.estimator not in (None, *run.estimators):
+            raise unknown("estimator", str(self.estimator), run.estimators, ", or add it with --estimator")
+        if (self.cell or 1) > (count := run.sensors if self.signal == "temperature_c" else run.series):
+            raise InputError(f"the bench has {count} such channels.")
+        return _BoundJudge(self, self.estimator or run.estimators[0])
+
+
+class _BoundJudge(Judge):
+    def __init__(self, bound: Bound, estimator: str) -> None:
+        self._bound, self._estimator = bound, estimator
+        self._forget()
+
+    def _forget(self) -> None:
+        self._lowest, self._highest = (math.inf, 0.0), (-math.inf, 0.0)  # each with its time
+        self._squares, self._count, self._unestimated = 0.0, 0, 0
+
+    def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None:
+        bound = self._bound
+        rows = np.flatnonzero((time_s >= bound.after) & (time_s <= (bound.before or math.inf)))
+        if bound.at_end and len(rows):
+            rows = rows[-1:]
+            self._forget()
+        values = self._values(block).reshape(len(time_s), -1)[rows]
+        values = values[:, bound.cell - 1 : bound.cell] if bound.cell else values
+        known = np.isfinite(values)
+        self._unestimated += int((~known).sum()) * (bound.signal not in _UNITS)
+        if known.any():
+            self._squares, self._count = self._squares + float(np.nansum(values**2)), self._count + int(known.sum())
+            low, high = (np.unravel_index(find(values), values.shape) for find in (np.nanargmin, np.nanargmax))
+            self._lowest = min(self._lowest, (values[low], time_s[rows[low[0]]]))
+            self._highest = max(self._highest, (values[high], time_s[rows[high[0]]]))
+
+    def verdict(self) -> Verdict:
+        bound, (low, high) = self._bound, self._bound.bounds
+        if not self._count or self._unestimated:
+            return Verdict(
+                str(bound), False, "there was no estimate" if self._unestimated else "there was no sample to judge"
+            )
+        if bound.signal == "soc_rmse":
+            rmse = math.sqrt(self._squares / self._count)
+            return Verdict(str(bound), rmse <= high, bound.shown(rmse))
+        worst, time_s = self._lowest if self._lowest[0] - low < high - self._highest[0] else self._highest
+        return Verdict(str(bound), bool(low <= worst <= high), f"{bound.shown(worst)} at {time_s:g} s")
+
+    def _values(self, block: Mapping[str, Floats]) -> Floats:
+        signal = self._bound.signal
+        if signal in ("soc_error", "soc_rmse"):
+            return np.abs(block[f"soc_est_{self._estimator}"] - block["soc_ref"])
+        if signal == "soc_spread":
+            return np.asarray(np.ptp(block["soc_ref"], axis=1))
+        return block["soc_ref" if signal == "true_soc" else signal]
+
+
+class Reaction(Settings):
+    """A protection trips, or warns, no earlier than `after` and `within` a time of it."""
+
+    trips: str | None = None
+    warns: str | None = None
+    within: Seconds | None = Field(default=None, ge=0)
+    after: Seconds | None = Field(default=None, ge=0)  # left out, when the first fault begins
+    name: str = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.trips is None) == (self.warns is None):
+            raise InputError("give trips or warns, not both.")
+        return self
+
+    def __str__(self) -> str:
+        within = "" if self.within is None else f" within {self.within:g} s"
+        return self.name or (f"{self.trips} trips" if self.trips else f"{self.warns} warns") + within
+
+    def judge(self, run: Run) -> Judge:
+        if (protection := str(self.trips or self.warns)) not in run.protections:
+            raise unknown("protection", protection, run.protections)
+        return _ReactionJudge(self, run.first_fault_s if self.after is None else self.after)
+
+
+class _ReactionJudge(Judge):
+    def __init__(self, reaction: Reaction, after_s: float) -> None:
+        self._reaction, self._after_s, self._first_s = reaction, after_s, math.inf
+        self._awaited = ("trip", reaction.trips) if reaction.trips else ("warning", reaction.warns)
+
+    def take_event(self, event: Mapping[str, Any], time_s: float) -> None:
+        if (event["kind"], event.get("fault")) == self._awaited:
+            self._first_s = min(self._first_s, time_s)
+
+    def verdict(self) -> Verdict:
+        delay_s, within_s = round(self._first_s - self._after_s, 6), self._reaction.within
+        if math.isinf(delay_s):
+            return Verdict(str(self._reaction), False, "it never did")
+        found = f"it did after {delay_s:g} s" if delay_s >= 0 else f"it did {-delay_s:g} s too early"
+        return Verdict(str(self._reaction), delay_s >= 0 and (within_s is None or delay_s <= within_s), found)
+
+
+Check = Bound | Reaction
+
+
+def parse_check(written: object) -> Check:
+    if not isinstance(written, Mapping) or not written.keys() & {"signal", "trips", "warns"}:
+        raise InputError("a check is a table with one of the keys signal, trips or warns.")
+    return Bound.parse(written) if "signal" in written else Reaction.parse(written)

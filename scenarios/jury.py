@@ -1,0 +1,45 @@
+"""Judges a run by all of a scenario's checks."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from cells.support.arrays import Floats
+from cells.support.errors import located
+from scenarios.checks import Reaction, Run, Verdict
+from scenarios.scenario import Scenario
+
+
+class Jury:
+    def __init__(self, scenario: Scenario, run: Run) -> None:
+        self._judges = []
+        for number, check in enumerate(scenario.checks, start=1):
+            with located(f"{scenario.name}: check {number} ('{check}')"):
+                self._judges.append(check.judge(run))
+        self._expected = {check.trips for check in scenario.checks if isinstance(check, Reaction)}
+        self._tripped: dict[str, None] = {}
+        self._origin_s = math.nan
+
+    def take_block(self, block: Mapping[str, Floats]) -> None:
+        time_s = block["time_s"] - self._origin(block["time_s"][0])
+        for judge in self._judges:
+            judge.take_block(block, time_s)
+
+    def take_event(self, event: Mapping[str, Any]) -> None:
+        if event["kind"] == "trip":
+            self._tripped[event["fault"]] = None
+        for judge in self._judges:
+            judge.take_event(event, event["time_s"] - self._origin(event["time_s"]))
+
+    def verdicts(self) -> list[Verdict]:
+        return [judge.verdict() for judge in self._judges]
+
+    def unexpected_trips(self) -> list[str]:
+        """Those that no check asked for. With the link lost, stale readings are no further news."""
+        follows = "lost-link" in self._tripped
+        return [name for name in self._tripped if name not in self._expected and not (follows and "stale" in name)]
+
+    def _origin(self, time_s: float) -> float:
+        if math.isnan(self._origin_s):
+            self._origin_s = time_s
+        return self._origin_s

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import bms
+import cells
+import hal
+import scenarios
+
+
+def run(name, cell, **bench):
+    with hal.open_bench("sim", cell=cell, **bench) as opened:
+        return bms.run(scenarios.load(name), opened, cell=cell, estimator=["default", "coulomb"])
+
+
+def test_the_designs_scenarios_are_all_there():
+    assert set(scenarios.names()) == {
+        "udds",
+        "us06",
+        "hwfet",
+        "wltc",
+        "pulse",
+        "hppc",
+        "cccv",
+        "ocv-test",
+        "cycling",
+        "charge-rest",
+    }
+
+
+# benchmarks/false_trips.py does the same at 96 cells, which takes too long to do here.
+@pytest.mark.parametrize("cell", cells.names())
+@pytest.mark.parametrize("name", scenarios.names())
+def test_no_bundled_scenario_trips_on_a_bundled_cell(name, cell):
+    result = run(name, cells.load(cell), series=2, period_s=5 if name == "ocv-test" else 1)
+    assert (result.status, [event for event in result.events if event["kind"] == "trip"]) == ("done", [])
+    assert -0.01 < result.samples["soc_ref"].min() < result.samples["soc_ref"].max() < 1.025
+
+
+@pytest.mark.parametrize("cell", cells.names())
+def test_cycling_stays_in_range_while_counting_drifts_away(cell):
+    result = run("cycling", cells.load(cell))
+    last_cycle = result.samples["soc_ref"][-len(result.samples["time_s"]) // 5 :]
+    assert (last_cycle.min(), last_cycle[-1, 0]) == pytest.approx((0.05, 0.95), abs=0.05)
+    assert result.summary["estimators"]["coulomb"]["max_pct"] > 10
+
+
+def test_hppc_pulses_at_every_ten_points(nca):
+    samples = run("hppc", nca).samples
+    starts = np.flatnonzero((samples["current_a"][1:] > 4) & (samples["current_a"][:-1] < 0.1))
+    assert samples["soc_ref"][starts, 0] == pytest.approx(np.arange(10, 0, -1) / 10, abs=0.005)
+
+
+@pytest.mark.parametrize("dynamic", ["udds", "hppc"])
+def test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, dynamic):
+    cli("run", "ocv-test", "--set", "bench.period_s=10", "--out", "slow")
+    cli("run", dynamic, "--out", "fast")
+    assert cli("fit", "--ocv", "slow/samples.csv", "--dynamic", "fast/samples.csv", "--out", "fitted.toml").status == 0
+    fitted, soc = cells.load("fitted.toml"), np.linspace(0.15, 0.95, 17)
+    assert fitted.capacity_ah == pytest.approx(nca.capacity_ah, rel=0.005)
+    assert fitted.ocv_v(soc) == pytest.approx(nca.ocv_v(soc), abs=0.01)
+    assert fitted.resistance_ohm() == pytest.approx(nca.resistance_ohm(), rel=0.06)
