@@ -26,6 +26,14 @@ _SCORES = {
     "max_pct": ("Max", ".2f"),
     "voltage_rmse_mv": ("Voltage, mV", ".1f"),
 }
+_MORE_SCORES = {
+    "mean_std_pct": ("Mean σ, points", ".2f"),
+    "outside_3sigma_pct": ("Time outside 3σ, %", ".1f"),
+    "k_est": ("K_est", ".2f"),
+    "k_drift": ("K_drift", ".1f"),
+    "k_res": ("K_res", ".1f"),
+    "k_trans": ("K_trans", ".2f"),
+}
 
 
 @dataclass(frozen=True)
@@ -107,6 +115,17 @@ def estimator_table(summary: Summary) -> Table:
     return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)
 
 
+def _more_scores_table(summary: Summary) -> Table:
+    rows = [
+        [name, *(number(each[key], style) for key, (_, style) in _MORE_SCORES.items())]
+        for name, each in summary["estimators"].items()
+        if "k_est" in each
+    ]
+    return Table(
+        "Uncertainty, and grades out of 5", ["Estimator", *(words for words, _ in _MORE_SCORES.values())], rows
+    )
+
+
 def tables(summary: Summary, most_cells: int) -> list[Table]:
     """Those with no rows are not shown."""
     checks = [["pass" if each["passed"] else "FAIL", each["name"], each["found"]] for each in summary.get("checks", ())]
@@ -121,6 +140,7 @@ def tables(summary: Summary, most_cells: int) -> list[Table]:
     return [
         Table("Checks", ["", "Check", "Found"], checks),
         estimator_table(summary),
+        _more_scores_table(summary),
         Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
         _health_table(summary["health"], most_cells),
     ]

@@ -1,7 +1,7 @@
 """A cell: its parameters, its limits, and the file that holds them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,21 @@ from pydantic import Field, model_validator
 
 from cells.circuit import Circuit
 from cells.limits import Limits
+from cells.particles import Particles
 from cells.support import units
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.files import PathLike, write_atomically
-from cells.support.settings import Seconds, Settings, bundled_names, find_file, format_version, measured_in, to_toml
+from cells.support.settings import (
+    Seconds,
+    Settings,
+    bundled_names,
+    find_file,
+    format_version,
+    measured_in,
+    merged,
+    to_toml,
+)
 from cells.table import POSITIVE, Table, table_in
 
 if TYPE_CHECKING:
@@ -43,11 +53,16 @@ class Cell(Settings):
     coulombic_efficiency: float = Field(default=1.0, gt=0, le=1)
     limits: Limits
     thermal: Thermal | None = None
-    circuit: Circuit
+    circuit: Circuit | None = None
+    spm: Particles | None = None
     model_error: ModelError = ModelError()
 
     @model_validator(mode="after")
-    def _check_limits_against_ocv(self) -> Self:
+    def _check(self) -> Self:
+        if (self.circuit is None) == (self.spm is None):
+            raise InputError("a cell needs one model. Give it either a [circuit] or an [spm] table.")
+        if self.spm:
+            self.spm.require_room(self.capacity_ah)
         half_full_v = float(self.ocv_v(0.5))
         if not self.limits.min_voltage_v < half_full_v < self.limits.max_voltage_v < 2 * half_full_v:
             raise InputError(
@@ -58,10 +73,15 @@ class Cell(Settings):
 
     def compile(self) -> "Model":
         """The model in the form that kernels take."""
-        return self.circuit.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v)
+        model = self.circuit or self.spm
+        assert model
+        return model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v)
 
     def ocv_v(self, soc: ArrayLike, temperature_c: float = 25.0) -> Floats:
         """The open-circuit voltage, midway between the hysteresis branches."""
+        if self.spm:
+            return self.spm.ocv_v(self.capacity_ah, np.asarray(soc, dtype=float))
+        assert self.circuit
         return self.circuit.ocv_v.on_grid(np.ravel(soc), temperature_c).reshape(np.shape(soc))
 
     def soc_at_ocv(self, voltage_v: ArrayLike, temperature_c: float = 25.0) -> Floats:
@@ -78,7 +98,7 @@ class Cell(Settings):
 
     def hysteresis_v(self, soc: float = 0.5) -> float:
         """How far from the OCV a rested cell may lie."""
-        hysteresis = self.circuit.hysteresis
+        hysteresis = self.circuit and self.circuit.hysteresis
         return float(hysteresis.voltage_v.on_grid(soc, 25.0)[0, 0]) if hysteresis else 0.0
 
     def simulate(
@@ -98,6 +118,10 @@ class Cell(Settings):
         start[0] = units.fraction(initial_soc)
         states, voltage_v = simulate(model, start, *inputs)
         return states[:, 0], voltage_v
+
+    def replace(self, **changes: Any) -> "Cell":
+        """A copy with some of the file's keys changed, table by table: `cell.replace(spm={"nodes": 30})`."""
+        return Cell.parse(merged(self.as_dict(), changes))
 
     def save(self, path: PathLike) -> None:
         write_atomically(Path(path), to_toml(self.as_dict()))

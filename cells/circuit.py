@@ -6,14 +6,13 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from cells.support.arrays import Floats
+from cells.support.constants import GAS_CONSTANT_J_PER_MOL_K
 from cells.support.errors import InputError
 from cells.support.settings import Amps, Settings, measured_in
 from cells.table import NOT_NEGATIVE, POSITIVE, Table, table_in
 
 if TYPE_CHECKING:
     from cells.kernels.circuit import CircuitModel
-
-GAS_CONSTANT_J_PER_MOL_K = 8.314462618
 
 Resistance = Annotated[Table, table_in("ohm"), NOT_NEGATIVE]
 Voltage = Annotated[Table, table_in("V"), NOT_NEGATIVE]
@@ -84,7 +83,7 @@ class Circuit(Settings):
         temperatures_c = np.unique([point for table in tables for point in table.temperature_c])
         if len(temperatures_c) < 2:
             temperatures_c = np.array([0.0, 1.0])  # nothing varies with temperature, so any two points serve
-        socs = np.r_[socs[0] - 0.01, socs, socs[-1] + 0.01]
+        socs = np.r_[socs[0] - 0.04, socs[0] - 0.02, socs, socs[-1] + 0.02, socs[-1] + 0.04]
         grid = np.stack([table.on_grid(socs, temperatures_c) for table in tables], axis=-1)
         _continue_ocv(socs, grid[:, :, kernels.OCV])
         return kernels.CircuitModel(
@@ -103,11 +102,13 @@ class Circuit(Settings):
 
 
 def _continue_ocv(socs: Floats, ocv_v: Floats) -> None:
-    """Set the first and last columns, so that the OCV goes on at no less than its mean slope beyond its table.
+    """Set the two outer columns at each end. The OCV goes on at its end slope for a little, and then at its mean slope.
 
-    Otherwise a curve that ends flat would take any amount of overcharge without its voltage showing it.
+    A curve that ended flat would take any overcharge without showing it. One that went on as steeply as it ends would
+    give a filter's outlying points tens of volts.
     """
-    mean_slope = (ocv_v[:, -2] - ocv_v[:, 1]) / (socs[-2] - socs[1])
-    for end, last, inner in ((0, 1, 2), (-1, -2, -3)):
+    mean_slope = (ocv_v[:, -3] - ocv_v[:, 2]) / (socs[-3] - socs[2])
+    for far, near, last, inner in ((0, 1, 2, 3), (-1, -2, -3, -4)):
         slope = np.maximum((ocv_v[:, last] - ocv_v[:, inner]) / (socs[last] - socs[inner]), mean_slope)
-        ocv_v[:, end] = ocv_v[:, last] + slope * (socs[end] - socs[last])
+        ocv_v[:, near] = ocv_v[:, last] + slope * (socs[near] - socs[last])
+        ocv_v[:, far] = ocv_v[:, near] + mean_slope * (socs[far] - socs[near])

@@ -15,6 +15,7 @@ class Limits(Settings):
     min_voltage_v: Volts = Field(gt=0)
     max_voltage_v: Volts
     charge_voltage_v: Volts | None = None  # where a charge ends, if that is below the maximum
+    cut_off_voltage_v: Volts | None = None  # where a discharge ends, if that is above the minimum
     max_discharge_a: Amps = Field(gt=0)
     max_charge_a: Amps = Field(gt=0)
     min_temperature_c: Celsius
@@ -26,6 +27,10 @@ class Limits(Settings):
     @property
     def full_voltage_v(self) -> float:
         return self.charge_voltage_v or self.max_voltage_v
+
+    @property
+    def empty_voltage_v(self) -> float:
+        return self.cut_off_voltage_v or self.min_voltage_v
 
     @property
     def plausible_v(self) -> tuple[float, float]:
@@ -51,6 +56,9 @@ class Limits(Settings):
             ("min_voltage_v", "max_voltage_v"),
             ("min_voltage_v", "charge_voltage_v"),
             ("charge_voltage_v", "max_voltage_v"),
+            ("min_voltage_v", "cut_off_voltage_v"),
+            ("cut_off_voltage_v", "charge_voltage_v"),
+            ("cut_off_voltage_v", "max_voltage_v"),
             ("min_temperature_c", "max_temperature_c"),
             ("min_charge_temperature_c", "max_charge_temperature_c"),
         ):

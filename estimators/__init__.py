@@ -1,6 +1,16 @@
 """Strategies that turn current and voltage into a state of charge and its uncertainty."""
 
+import importlib
+from typing import Any
+
 from estimators.base import Estimate, Estimator
 from estimators.registry import create, names
+from estimators.scores import score
 
-__all__ = ["Estimate", "Estimator", "create", "names"]
+__all__ = ["Estimate", "Estimator", "create", "names", "score"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "testing":  # imported on first use, since it needs pytest
+        raise AttributeError(f"module 'estimators' has no attribute {name!r}")
+    return importlib.import_module("estimators.testing")

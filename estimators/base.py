@@ -2,22 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from cells import Cell
 from cells.support.arrays import Floats
-from cells.support.errors import InputError, located
+from cells.support.errors import InputError, located, unknown
 from cells.support.settings import Settings
 from estimators import inputs, snapshot
 
 if TYPE_CHECKING:
     from cells.kernels.model import Model
+    from estimators.kernels.readings import Bounds
 
+FIELDS = 3  # of an Estimate, before what is tracked
 _STATE_FORMAT = 1
 
 
@@ -28,6 +31,7 @@ class Estimate:
     soc: Any
     soc_std: Any = math.nan
     voltage_v: Any = math.nan  # the voltage expected, before the measured one was taken in
+    tracked: dict[str, Any] = field(default_factory=dict)  # by the names in the strategy's `tracks`
 
 
 class Estimator(ABC):
@@ -39,30 +43,38 @@ class Estimator(ABC):
         self.previous_current_a  the current that flowed during `dt_s`
     """
 
+    tracks: ClassVar[tuple[str, ...]] = ()  # what else it estimates, such as "r0_ohm"; these are recorded and drawn
+    presets: ClassVar[Mapping[str, Callable[[Cell], dict[str, Any]]]] = {}  # named sets of tuning values
     cell: Cell
     n_cells: int
     soc: Floats
     previous_current_a: Floats
     _memory: Floats
     _model: "Model"
+    _bounds: "Bounds"
 
     class Tuning(Settings):
         """Subclass this inside your strategy to declare its tuning values and their defaults."""
 
+        seed: int = Field(default=0, ge=0)  # for whatever is random
+        preset: str | None = None
+
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
-        from estimators.kernels.readings import new_memory
+        from estimators.kernels.readings import Bounds, new_memory
 
         if not isinstance(cell, Cell):
             raise InputError(f"cell must be a Cell, as cells.load() returns, not {cell!r:.60}.")
         if not isinstance(n_cells, Integral) or n_cells < 1:
             raise InputError(f"n_cells must be a whole number from 1 up, not {n_cells!r}.")
         self.cell, self.n_cells = cell, int(n_cells)
-        self.tuning: Any = self.Tuning.parse(tuning)
+        self.tuning: Any = self.Tuning.parse({**self._preset(tuning.get("preset")), **tuning})
         with located("initial_soc"):
             self.soc = inputs.first_guess(initial_soc, self.n_cells)
         self.previous_current_a = np.zeros(self.n_cells)
         self._memory = new_memory(self.n_cells)
-        self._model = cell.compile()
+        self._model, limits = self._new_model(cell), cell.limits
+        most_a = max(100 * cell.capacity_ah, 10 * limits.max_discharge_a, 10 * limits.max_charge_a)
+        self._bounds = Bounds(*limits.plausible_v, most_a)
 
     @abstractmethod
     def update(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
@@ -78,7 +90,7 @@ class Estimator(ABC):
             inputs.one_sample("voltage_v", voltage_v, self.n_cells, shared=False),
             inputs.one_sample("temperature_c", temperature_c, self.n_cells, shared=True),
         )
-        return Estimate(block[0, 0], block[1, 0], block[2, 0])
+        return self._estimate(block[:, 0])
 
     def run(self, time_s: Any, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
         """`step` over a whole log. The first sample follows any earlier one with no time between."""
@@ -89,7 +101,7 @@ class Estimator(ABC):
             inputs.many_samples("voltage_v", voltage_v, len(dt_s), self.n_cells, shared=False),
             inputs.many_samples("temperature_c", temperature_c, len(dt_s), self.n_cells, shared=True),
         )
-        return Estimate(*block)
+        return self._estimate(block)
 
     def state(self) -> dict[str, Any]:
         """All that has been learnt so far, as values that `json` can write."""
@@ -113,21 +125,29 @@ class Estimator(ABC):
             raise InputError("this is not a saved estimator state, or it is damaged.") from None
         if found != (wanted := (_STATE_FORMAT, type(self).__name__, self.n_cells)):
             raise InputError(f"the saved state's format, strategy and cell count are {found}, not {wanted}.")
-        self._check_fit(values)
+        self._take(values)
+
+    def _take(self, values: Mapping[str, Any]) -> None:
+        require_same_arrays(values, {name: getattr(self, name) for name in ("soc", "previous_current_a", "_memory")})
         vars(self).update(values)
 
-    def _check_fit(self, values: Mapping[str, Any]) -> None:
-        self._require_same_arrays(values, ("soc", "previous_current_a", "_memory"))
+    def _new_model(self, cell: Cell) -> "Model":
+        return cell.compile()
 
-    def _require_same_arrays(self, values: Mapping[str, Any], names: tuple[str, ...]) -> None:
-        """Kernels do not check their indices, so an array of another shape must never reach one."""
-        for name in names:
-            saved, own = values.get(name), getattr(self, name)
-            if not isinstance(saved, np.ndarray) or (saved.shape, saved.dtype) != (own.shape, own.dtype):
-                raise InputError(f"the saved {name.strip('_')} does not fit: it is of another cell model or tuning.")
+    def _preset(self, name: Any) -> dict[str, Any]:
+        """A paper's values serve several strategies, so each takes the keys that it has."""
+        if name is None:
+            return {}
+        if str(name) not in self.presets:
+            raise unknown("preset", str(name), self.presets)
+        return {key: value for key, value in self.presets[name](self.cell).items() if key in self.Tuning.model_fields}
+
+    def _estimate(self, block: Floats) -> Estimate:
+        tracked = dict(zip(self.tracks, block[FIELDS:], strict=True)) if self.tracks else {}
+        return Estimate(block[0], block[1], block[2], tracked)
 
     def _changing_attributes(self) -> dict[str, Any]:
-        fixed = ("n_cells", "_model", "_filter")
+        fixed = ("n_cells", "_model", "_filter", "_bounds")
         return {
             name: value
             for name, value in vars(self).items()
@@ -138,16 +158,25 @@ class Estimator(ABC):
         """Take in a block of samples. Returns (field of Estimate, sample, cell)."""
         from estimators.kernels.readings import fill_gaps
 
-        block = np.empty((3, len(dt_s), self.n_cells))
+        block = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
         for k, interval_s in enumerate(dt_s.tolist()):
             readings = fill_gaps(
-                self._model, self._memory, self.soc, interval_s, current_a[k], voltage_v[k], temperature_c[k]
+                self._model,
+                self._bounds,
+                self._memory,
+                self.soc,
+                interval_s,
+                current_a[k],
+                voltage_v[k],
+                temperature_c[k],
             )
             flowing_a, unstarted = readings[0].copy(), np.isnan(self.soc)
             estimate = self.update(interval_s, *readings)
             try:
                 block[0, k], block[1, k] = estimate.soc, estimate.soc_std
                 block[2, k] = getattr(estimate, "voltage_v", math.nan)
+                for row, name in enumerate(self.tracks, start=FIELDS):
+                    block[row, k] = estimate.tracked.get(name, math.nan)
             except (AttributeError, TypeError, ValueError):
                 raise InputError(
                     f"{type(self).__name__}.update must return an estimators.Estimate with a value for each of "
@@ -156,3 +185,11 @@ class Estimator(ABC):
             block[:, k, unstarted] = math.nan
             self.soc, self.previous_current_a = block[0, k].copy(), flowing_a
         return block
+
+
+def require_same_arrays(saved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Kernels do not check their indices, so an array of another shape must never reach one."""
+    for name, array in own.items():
+        found = saved.get(name)
+        if not isinstance(found, np.ndarray) or (found.shape, found.dtype) != (array.shape, array.dtype):
+            raise InputError(f"the saved {name.strip('_')} does not fit: it is of another cell model or tuning.")

@@ -2,46 +2,46 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from operator import attrgetter
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cells import Cell
 from cells.support.arrays import Floats
-from estimators.base import Estimate, Estimator
+from estimators.base import FIELDS, Estimate, Estimator, require_same_arrays
 from estimators.kernels.filter import run_filter
 
 
 class CompiledEstimator(Estimator):
-    """Holds a filter tuple for `estimators.kernels.filter`. Its arrays are this estimator's state."""
+    """Holds a filter tuple for `estimators.kernels.filter`."""
+
+    _saved: ClassVar[tuple[str, ...]]  # the tuple's arrays that change from sample to sample
 
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
         super().__init__(cell, n_cells, initial_soc, **tuning)
         self._filter = self._new_filter()
 
     @abstractmethod
-    def _new_filter(self) -> Any:
-        """A NamedTuple whose `learnt` field is a (cell, ...) array of all that changes from sample to sample."""
+    def _new_filter(self) -> Any: ...
 
     def update(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
         return self.step(dt_s, current_a, voltage_v, temperature_c)
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        super().restore(state)
-        self._filter = self._filter._replace(learnt=vars(self).pop("learnt"))
-
-    @property
-    def _learnt(self) -> Floats:
-        return self._filter.learnt  # type: ignore[no-any-return]
+    def _learnt(self) -> dict[str, Any]:
+        return {name: attrgetter(name)(self._filter) for name in self._saved}
 
     def _changing_attributes(self) -> dict[str, Any]:
-        return {**super()._changing_attributes(), "learnt": self._learnt}
+        return {**super()._changing_attributes(), **self._learnt()}
 
-    def _check_fit(self, values: Mapping[str, Any]) -> None:
-        super()._check_fit(values)
-        self._require_same_arrays({"_learnt": values.get("learnt")}, ("_learnt",))
+    def _take(self, values: Mapping[str, Any]) -> None:
+        require_same_arrays(values, learnt := self._learnt())
+        super()._take({name: value for name, value in values.items() if name not in learnt})
+        for name, array in learnt.items():
+            array[...] = values[name]
 
     def _process(self, dt_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Floats:
-        block = np.empty((3, len(dt_s), self.n_cells))
-        run_filter(self._filter, self._model, self._memory, self.soc, dt_s, current_a, voltage_v, temperature_c, block)
+        block = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
+        readings = dt_s, current_a, voltage_v, temperature_c
+        run_filter(self._filter, self._model, self._bounds, self._memory, self.soc, *readings, block)
         return block

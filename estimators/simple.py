@@ -9,6 +9,7 @@ from estimators.kernels.open_loop import OpenLoop
 class CoulombCounter(CompiledEstimator):
     """Counts charge from the first guess. It keeps that guess's error, and drifts with the current sensor."""
 
+    _saved = ("states",)
     _trusts_voltage = False
 
     def _new_filter(self) -> OpenLoop:

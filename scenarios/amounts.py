@@ -82,7 +82,7 @@ class Voltage:
     def of(self, cell: Cell) -> float:
         if self.value_v is not None:
             return self.value_v
-        return cell.limits.full_voltage_v if self.text == _CELL_VOLTAGES[0] else cell.limits.min_voltage_v
+        return cell.limits.full_voltage_v if self.text == _CELL_VOLTAGES[0] else cell.limits.empty_voltage_v
 
     def doubts(self, cell: Cell) -> list[str]:
         """Why this voltage would run into the protection. One that no cell could show is an error."""

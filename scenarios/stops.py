@@ -90,7 +90,7 @@ class VoltageOfSocStop(Stop):
                 # On a plateau the same voltage comes much earlier too, so the goal lies just beyond all of the way
                 # there.
                 goal_v = float(path_v.max() + self._MARGIN_V if rising else path_v.min() - self._MARGIN_V)
-                goal_v = min(max(goal_v, cell.limits.min_voltage_v), cell.limits.full_voltage_v)
+                goal_v = min(max(goal_v, cell.limits.empty_voltage_v), cell.limits.full_voltage_v)
             return goal_v - now.highest_v if rising else now.lowest_v - goal_v
 
         return gap

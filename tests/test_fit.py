@@ -63,3 +63,32 @@ def test_a_bundled_cell_follows_a_measured_cycle_that_it_was_not_fitted_to(data,
     test = hal.read_log(data(f"cells/{unseen}")).lab_test()
     _, voltage_v = cells.load(name).simulate(test.time_s, test.current_a, test.temperature_c)
     assert np.sqrt(np.mean((voltage_v - test.voltage_v) ** 2)) < most_v
+
+
+def test_arx_recovers_a_known_circuit(lab):
+    fast = lab[1]
+    circuit = cells.fit([lab[0]], [fast], model="arx", window_s=(300, 7000)).cell.circuit
+    # The bilinear transform counts half of a step's polarisation as ohmic, where our samples hold their current.
+    half_step_ohm = 0.03 * np.tanh(0.5 / 40)
+    found = circuit.r0_ohm.values, circuit.rc[0].r_ohm.values, circuit.rc[0].tau_s.values
+    assert found == pytest.approx((0.02 - half_step_ohm, 0.03 + half_step_ohm, 40), rel=0.01)
+
+
+def test_the_hysteresis_fit_recovers_its_five_parameters(lab):
+    hysteresis = {"voltage_v": 0.016, "charge_voltage_v": 0.01, "rate": 60}
+    cell = linear_cell({"ocv_v": OCV, "rc": [], "r0_charge_ohm": 0.015, "hysteresis": hysteresis})
+    fast = lab_test(cell, "fast", lab[1].time_s[:6000], np.tile(np.repeat([3.0, -2.0], 300), 10), start=0.9)
+    circuit = cells.fit([lab[0]], [fast], model="hysteresis").cell.circuit.as_dict()
+    assert (circuit["r0_ohm"], circuit["r0_charge_ohm"]) == pytest.approx((0.02, 0.015), rel=0.02)
+    assert circuit["hysteresis"] == pytest.approx(hysteresis, rel=0.05)
+
+
+def test_the_particle_fit_finds_a_changed_cell_from_its_start(lab):
+    start = cells.load("hev-spm")
+    true = start.replace(spm={"resistance_ohm": 0.003, "negative": {"diffusivity_m2_per_s": 1e-16}})
+    slow, fast = (lab_test(true, test.name, test.time_s, 3.01 * test.current_a) for test in lab)
+    fit = cells.fit([slow], [fast], model="spm", start_cell=start)
+    assert fit.errors[0].rms_v < 0.001
+    assert fit.cell.spm.negative.diffusivity_m2_per_s == pytest.approx(1e-16, rel=0.1, abs=0)
+    with pytest.raises(cells.InputError, match="start-cell"):
+        cells.fit([slow], [fast], model="spm")

@@ -13,7 +13,11 @@ def fit(
     ocv: Annotated[list[Path], Option(metavar="FILE", help="A slow discharge and charge, at about C/20. It repeats.")],
     dynamic: Annotated[list[Path], Option(metavar="FILE", help="A drive cycle or pulse test. It repeats.")],
     out: Annotated[Path, Option(metavar="CELL.toml", help="The cell file to write.")],
-    model: Annotated[str, Option(metavar="NAME", help="The structure to fit.")] = "ecm",
+    model: Annotated[str, Option(metavar="NAME", help="ecm, arx, hysteresis or spm.")] = "ecm",
+    start_cell: Annotated[str | None, Option(metavar="NAME|FILE", help="For spm: the cell to start from.")] = None,
+    window: Annotated[
+        tuple[str, str] | None, Option(metavar="FROM TO", help="Fit only this part of each test: '30 min' '100 min'.")
+    ] = None,
     rc_pairs: Annotated[int, Option(metavar="N", help="The most RC pairs to use.")] = 3,
     hysteresis: Annotated[bool, Option(help="Fit one-state hysteresis.")] = True,
     start_soc: options.StartSoc = None,
@@ -30,16 +34,17 @@ def fit(
     import hal
     from bms.cli.fitting import require_writable, tell_fit
     from bms.cli.session import soc_option
-    from cells.support.errors import unknown
+    from cells.support.units import quantity
 
-    if model != "ecm":
-        raise unknown("model", model, ["ecm"])
     require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
     logs = {path: hal.read_log(path) for path in (*ocv, *dynamic)}
     fitted = cells.fit(
         [logs[path].lab_test() for path in ocv],
         [logs[path].lab_test() for path in dynamic],
+        model=model,
+        start_cell=cells.load(start_cell) if start_cell else None,
+        window_s=window and (quantity(window[0], "s"), quantity(window[1], "s")),
         name=out.stem,
         rc_pairs=rc_pairs,
         hysteresis=hysteresis,

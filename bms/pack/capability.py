@@ -44,7 +44,7 @@ class Limiter:
         limits, self._health, self._parallel = cell.limits, health, bench.parallel
         self._horizon_s = settings.horizon_s
         self._k_per_w = settings.horizon_s / cell.thermal.heat_capacity_j_per_k if cell.thermal else 0.0
-        self.lowest_v = settings.min_voltage_v or limits.min_voltage_v
+        self.lowest_v = settings.min_voltage_v or limits.empty_voltage_v
         self.highest_v = settings.max_voltage_v or limits.full_voltage_v
         if not limits.plausible_v[0] < self.lowest_v < self.highest_v < limits.plausible_v[1]:
             raise InputError(f"limits: {self.lowest_v:g} to {self.highest_v:g} V is no range for one {cell.name} cell.")

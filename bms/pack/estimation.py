@@ -31,6 +31,7 @@ class Team:
             guess, name = None if np.isnan(guesses[own]).any() else guesses[own], name_of(strategy)
             self.members[name] = estimators.create(strategy, cell, len(own), guess, **tuning.get(name, {})), own
         self._alone = next(iter(self.members.values()))[0] if len(self.members) == 1 else None
+        self.tracks = self._alone.tracks if self._alone else ()
 
     def step(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
         if self._alone:

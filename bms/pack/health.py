@@ -10,8 +10,8 @@ from bms.kernels import health as kernels
 from bms.kernels.health import COVARIANCE, RESISTANCE, SHRINKAGE, SOC, STATES
 from bms.pack.sensors import Sensors
 from cells import Cell
-from cells.kernels.model import ROOM_TEMPERATURE_C
 from cells.support.arrays import Floats
+from cells.support.constants import ROOM_TEMPERATURE_C
 
 # What no amount of data takes away: the current sensor's gain, and the model's own shape.
 _LEAST_CAPACITY_STD, _LEAST_RESISTANCE_STD = 0.01, 0.05

@@ -42,10 +42,12 @@ class Recorder:
         groups += [Group("temperature_c", bench.sensors)]
         groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
         groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
+        tracks = {name: team.tracks for name, team in manager.estimation.teams.items()}
+        groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
         groups += map(Group, _PACK_COLUMNS)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
-        self._table, self._tally = Table(groups, self._take_block), Tally(names)
+        self._table, self._tally = Table(groups, self._take_block), Tally(tracks, manager.estimation.first_guess)
         self._sensors = manager.sensors
         self._unknown = np.full(bench.series, math.nan)
         self._comparisons: list[Event] = []
@@ -65,6 +67,8 @@ class Recorder:
             parts.append(self._unknown if sample.bleed_a is None else sample.bleed_a)
         for estimate in status.estimates:
             parts += (estimate.soc, estimate.soc_std)
+        for estimate in status.estimates:
+            parts += estimate.tracked.values()
         parts.append((status.soc, status.energy_wh, *status.limits))
         parts += [estimate.voltage_v for estimate in status.estimates]
         if self._table.add(parts):

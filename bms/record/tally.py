@@ -1,7 +1,7 @@
 """The figures of a run's summary, worked out as its blocks go by."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ def _number(value: float) -> float | None:
 
 
 class Tally:
-    def __init__(self, estimators: Sequence[str]) -> None:
-        self._scorers = {name: Scorer() for name in estimators}
+    def __init__(self, tracks: Mapping[str, Sequence[str]], first_guess: Floats) -> None:
+        """`tracks` has what each estimator tracks besides SOC."""
+        self._tracks, self._scorers = tracks, {name: Scorer(first_guess) for name in tracks}
         self._last: dict[str, Floats] = {}
         self._first_s = math.nan
         self._flowing_a = self._discharged_as = self._charged_as = 0.0
@@ -41,7 +42,7 @@ class Tally:
         for name, scorer in self._scorers.items():
             scorer.add_voltage(block[f"voltage_est_{name}"], block["voltage_v"])
             if "soc_ref" in block:
-                scorer.add(block[f"soc_est_{name}"], block["soc_ref"])
+                scorer.add(time_s, block[f"soc_est_{name}"], block[f"soc_std_{name}"], block["soc_ref"])
         self._last = {name: values[-1].copy() for name, values in block.items()}
 
     def figures(self) -> dict[str, Any]:
@@ -57,6 +58,7 @@ class Tally:
                     "final_soc": self._final(f"soc_est_{name}"),
                     "final_soc_std": self._final(f"soc_std_{name}"),
                     **{key: _number(value) for key, value in scorer.scores().items()},
+                    "tracked": {what: self._final(f"{what}_{name}") for what in self._tracks[name]},
                 }
                 for name, scorer in self._scorers.items()
             },

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cells.circuit import GAS_CONSTANT_J_PER_MOL_K, Circuit
+from cells.circuit import Circuit
 from cells.fitting.lab_test import Trial
 from cells.fitting.regression import Samples, Term, solve
-from cells.fitting.slow_test import OCV_KNOTS, SlowTest
-from cells.support.arrays import Floats, Ints
+from cells.fitting.slow_test import OCV_KNOTS, SlowTest, invertible
+from cells.support.arrays import Floats, Ints, rounded
+from cells.support.constants import GAS_CONSTANT_J_PER_MOL_K
 from cells.table import Table
 
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
@@ -20,7 +21,6 @@ _ANYWHERE = np.array([0.0])
 _SLOW_TEST_WEIGHT = 0.2  # shared by the slow branches; the dynamic tests share 1
 _ROWS_TO_SEARCH_ON = 15_000
 _DISTINCT_TEMPERATURES_K = 6.0
-_LEAST_OCV_SLOPE_V = 0.005  # per unit of SOC, so that the curve can be inverted
 _LONGEST_TAU_S = 1500.0  # a slower pair cannot be told from a change in the OCV
 _HYSTERESIS_RATES = (10.0, 50.0, 300.0)  # lowest, first guess, highest
 _ACTIVATIONS_K = (100.0, 3000.0, 10_000.0)
@@ -106,7 +106,7 @@ class CircuitFit:
         best = unpack(found.x)
         # Two pairs with nearly the same time constant are one pair.
         taus_s = [tau_s for tau_s, next_s in pairwise([*best.taus_s, np.inf]) if next_s > 1.5 * tau_s]
-        return Dynamics(tuple(_rounded(taus_s, 3)), _rounded(best.hysteresis_rate, 3), best.activation_k)
+        return Dynamics(tuple(rounded(taus_s, 3)), rounded(best.hysteresis_rate, 3), best.activation_k)
 
     def _solve(self, dynamics: Dynamics, temperature_knots_c: Floats, stride: int) -> tuple[list[Floats], Floats]:
         """The OCV correction, the resistances and the hysteresis, and the weighted residuals."""
@@ -135,11 +135,7 @@ class CircuitFit:
         return tables, np.sqrt(samples.weight) * residual_v
 
     def _corrected_ocv_v(self, correction_v: Floats) -> Floats:
-        from scipy.optimize import isotonic_regression
-
-        tilt_v = _LEAST_OCV_SLOPE_V * OCV_KNOTS
-        ocv_v = self._ocv_v + np.interp(OCV_KNOTS, _CORRECTION_KNOTS, correction_v)
-        return np.asarray(isotonic_regression(ocv_v - tilt_v).x + tilt_v).round(5)
+        return invertible(self._ocv_v + np.interp(OCV_KNOTS, _CORRECTION_KNOTS, correction_v))
 
 
 def _slow_weights(branch: Trial, rows: Ints) -> Floats:
@@ -158,9 +154,5 @@ def temperature_groups(trials: Sequence[Trial]) -> Floats:
 
 def _table(values: Floats, soc_knots: Floats, temperature_knots_c: Floats = _ANYWHERE) -> dict[str, Any]:
     if len(temperature_knots_c) == 1:
-        return {"soc": soc_knots.tolist(), "values": _rounded(values[0])}
-    return {"soc": soc_knots.tolist(), "temperature_c": temperature_knots_c.tolist(), "values": _rounded(values)}
-
-
-def _rounded(values: Any, digits: int = 4) -> Any:
-    return [_rounded(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}")
+        return {"soc": soc_knots.tolist(), "values": rounded(values[0])}
+    return {"soc": soc_knots.tolist(), "temperature_c": temperature_knots_c.tolist(), "values": rounded(values)}

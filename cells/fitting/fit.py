@@ -6,15 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from cells.cell import Cell
+from cells.circuit import Circuit
 from cells.fitting import residuals
 from cells.fitting.circuit_fit import CircuitFit, temperature_groups
 from cells.fitting.datasheet import Datasheet
 from cells.fitting.lab_test import LabTest, Trial
+from cells.fitting.particle_fit import fit_particles
+from cells.fitting.simple_circuits import fit_arx, fit_hysteresis
 from cells.fitting.slow_test import SlowTest, read_slow_test
 from cells.fitting.soc_scale import settle_capacity_ah, with_soc
-from cells.support.errors import InputError
+from cells.particles import Particles
+from cells.support.errors import InputError, unknown
 from cells.support.files import PathLike
 
+MODELS = ("ecm", "arx", "hysteresis", "spm")
 MOST_RC_PAIRS = 5
 _POOR_FIT_V = 0.05
 
@@ -40,16 +45,26 @@ def fit(
     ocv: Sequence[LabTest],
     dynamic: Sequence[LabTest],
     *,
+    model: str = "ecm",
     name: str = "fitted",
     rc_pairs: int = 3,
     hysteresis: bool = True,
     start_soc: float | None = None,
     datasheet: PathLike | None = None,
+    window_s: tuple[float, float] | None = None,
+    start_cell: Cell | None = None,
 ) -> Fit:
-    """Fit an equivalent circuit to slow OCV tests and dynamic tests of one cell.
+    """Fit a model, one of `MODELS`, to slow OCV tests and dynamic tests of one cell.
 
     `start_soc` is where the dynamic tests without a soc_ref start. Left out, it is found from their voltage.
+    `window_s` is the part of each dynamic test to fit, from its start. The model `spm` needs a `start_cell`.
     """
+    if model not in MODELS:
+        raise unknown("model", model, MODELS)
+    if (model == "spm") != (start_cell is not None):
+        raise InputError(
+            "the model spm, and only that, is fitted from a starting cell (--start-cell), such as lfp-spm."
+        )
     if not ocv or not dynamic:
         raise InputError("a fit needs a slow OCV test and at least one dynamic test.")
     if not 0 <= rc_pairs <= MOST_RC_PAIRS:
@@ -70,6 +85,14 @@ def fit(
         for trial, guessed in zip(trials, unanchored, strict=True)
         if guessed and trial.soc[0] < 0.99
     ]
+    trials = [trial.within(*window_s) for trial in trials] if window_s else trials
+    if start_cell:
+        fitted: Circuit | Particles = fit_particles(start_cell, slow, trials, capacity_ah)
+    elif model == "ecm":
+        # Without a charge branch, hysteresis cannot be told from the OCV.
+        fitted = CircuitFit(slow, trials, capacity_ah).run(rc_pairs, hysteresis and slow.charge is not None)
+    else:
+        fitted = fit_arx(slow, trials) if model == "arx" else fit_hysteresis(slow, trials, capacity_ah)
     cell = Cell.parse(
         {
             "name": sheet.name or name,
@@ -79,8 +102,7 @@ def fit(
             "coulombic_efficiency": round(slow.coulombic_efficiency, 4),
             "limits": limits,
             "thermal": sheet.thermal,
-            # Without a charge branch, hysteresis cannot be told from the OCV.
-            "circuit": CircuitFit(slow, trials, capacity_ah).run(rc_pairs, hysteresis and slow.charge is not None),
+            "spm" if start_cell else "circuit": fitted,
         }
     )
     errors_v = [residuals.open_loop_error_v(cell, trial) for trial in trials]

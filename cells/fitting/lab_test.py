@@ -64,6 +64,16 @@ class Trial:
         """The net charge drawn before each sample."""
         return np.concatenate([[0.0], np.cumsum(self.current_a[:-1] * np.diff(self.time_s)) / 3600])
 
+    def within(self, from_s: float, to_s: float) -> Self:
+        """With no voltages outside these times from its start. The current before them still sets the state."""
+        elapsed_s = self.time_s - self.time_s[0]
+        voltage_v = np.where((from_s <= elapsed_s) & (elapsed_s <= to_s), self.voltage_v, np.nan)
+        if np.isfinite(voltage_v).sum() < _FEWEST_ROWS:
+            raise InputError(
+                f"{self.name} lasts {elapsed_s[-1]:g} s, and has too few rows from {from_s:g} to {to_s:g} s."
+            )
+        return replace(self, voltage_v=voltage_v)
+
     def part(self, rows: slice) -> Self:
         names = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})

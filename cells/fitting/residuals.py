@@ -19,7 +19,7 @@ def open_loop_error_v(cell: Cell, trial: Trial) -> Floats:
     model = cell.compile()
     start = np.zeros(len(model.state_scale))
     start[0] = trial.soc[0]
-    if cell.circuit.hysteresis:
+    if cell.circuit and cell.circuit.hysteresis:
         start[-1] = trial.first_hysteresis
     return trial.voltage_v - simulate(model, start, trial.time_s, trial.current_a, trial.temperature_c)[1]
 

@@ -12,6 +12,7 @@ _SHORTEST_BRANCH_H = 3.0
 # A wider gap between charge in and charge out is the cycler's offset or an unfinished branch, not the cell's loss.
 _LOWEST_EFFICIENCY = 0.98
 _LEAST_CHARGE_RETURNED = 0.8
+_LEAST_OCV_SLOPE_V = 0.005  # per unit of SOC
 
 # Closer at the ends, where the curve bends.
 OCV_KNOTS = np.unique(np.r_[0:0.02:0.002, 0.02:0.1:0.005, 0.1:0.97:0.01, 0.97:0.99:0.005, 0.99:1:0.002, 1].round(3))
@@ -63,6 +64,14 @@ def read_slow_test(test: Trial) -> SlowTest:
     before = falling.start - 1
     rested = before >= 0 and abs(test.current_a[before]) < capacity_ah / 200 and np.isfinite(test.voltage_v[before])
     return SlowTest(discharge, charge, capacity_ah, efficiency, float(test.voltage_v[before]) if rested else None)
+
+
+def invertible(ocv_v: Floats) -> Floats:
+    """The nearest curve on `OCV_KNOTS` that rises all the way."""
+    from scipy.optimize import isotonic_regression
+
+    tilt_v = _LEAST_OCV_SLOPE_V * OCV_KNOTS
+    return np.asarray(isotonic_regression(ocv_v - tilt_v).x + tilt_v).round(5)
 
 
 def _widest_swing(charge_ah: Floats, current_a: Floats) -> slice | None:

@@ -7,13 +7,12 @@ import math
 from typing import NamedTuple
 
 from cells.kernels import model as interface
+from cells.kernels.common import arrhenius, segment, soc_drawn
 from cells.kernels.jit import implements, kernel, subroutine
 from cells.support.arrays import Floats
 
 # The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance and its time constant.
 OCV, R0, R0_CHARGE, HYSTERESIS, HYSTERESIS_CHARGE, SATURATION, ERROR, FIRST_PAIR = range(8)
-
-_ZERO_CELSIUS_K = 273.15
 
 
 class CircuitModel(NamedTuple):
@@ -42,21 +41,9 @@ class _Place(NamedTuple):
 
 
 @subroutine
-def _segment(knots: Floats, value: float) -> int:
-    low, high = 0, len(knots) - 1
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if knots[middle] <= value:
-            low = middle
-        else:
-            high = middle
-    return low
-
-
-@subroutine
 def _locate(model: CircuitModel, soc: float, temperature_c: float) -> _Place:
     socs, temperatures = model.soc_knots, model.temperature_knots_c
-    row, column = _segment(temperatures, temperature_c), _segment(socs, soc)
+    row, column = segment(temperatures, temperature_c), segment(socs, soc)
     warmer = (temperature_c - temperatures[row]) / (temperatures[row + 1] - temperatures[row])
     inside = min(max(soc, socs[0]), socs[-1])
     per_soc = 1.0 / (socs[column + 1] - socs[column])
@@ -75,20 +62,20 @@ def _look_up(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, fl
 
 
 @subroutine
-def _arrhenius(activation_k: float, temperature_c: float) -> float:
-    """The factor on a resistance that is stated at room temperature."""
-    if activation_k == 0.0:
-        return 1.0
-    # The bounds keep a wild temperature reading from overflowing.
-    kelvin = min(max(temperature_c, -60.0), 150.0) + _ZERO_CELSIUS_K
-    return math.exp(activation_k * (1.0 / kelvin - 1.0 / (interface.ROOM_TEMPERATURE_C + _ZERO_CELSIUS_K)))
+def first_elements(
+    model: CircuitModel, soc: float, current_a: float, temperature_c: float
+) -> tuple[float, float, float]:
+    """R0, and the first pair's resistance and time constant."""
+    at, factor = _locate(model, soc, temperature_c), arrhenius(model.activation_k, temperature_c)
+    r0_ohm, r1_ohm = _look_up(model, at, R0_CHARGE if current_a < 0.0 else R0)[0], _look_up(model, at, FIRST_PAIR)[0]
+    return factor * r0_ohm, factor * r1_ohm, _look_up(model, at, FIRST_PAIR + 1)[0]
 
 
 @kernel
 def arrhenius_factors(activation_k: float, temperature_c: Floats) -> Floats:
     factors = temperature_c.copy()
     for k in range(len(factors)):
-        factors[k] = _arrhenius(activation_k, temperature_c[k])
+        factors[k] = arrhenius(activation_k, temperature_c[k])
     return factors
 
 
@@ -100,9 +87,7 @@ def _advance(
     for pair in range(model.pairs):
         decay[1 + pair] = math.exp(-dt_s / _look_up(model, at, FIRST_PAIR + 2 * pair + 1)[0])
         state[1 + pair] = current_a + decay[1 + pair] * (state[1 + pair] - current_a)
-    drawn = current_a * dt_s / (3600.0 * model.capacity_ah)
-    if drawn < 0.0:
-        drawn *= model.coulombic_efficiency
+    drawn = soc_drawn(model.capacity_ah, model.coulombic_efficiency, current_a, dt_s)
     if model.hysteresis_rate > 0.0:
         last, goal = 1 + model.pairs, -math.copysign(1.0, drawn)
         decay[last] = math.exp(-abs(model.hysteresis_rate * drawn))
@@ -124,7 +109,7 @@ def _respond(
         source_slope += size_slope * state[last]
         slope[last] = size_v
 
-    factor = _arrhenius(model.activation_k, temperature_c)
+    factor = arrhenius(model.activation_k, temperature_c)
     r_ohm, r_slope = _look_up(model, at, R0_CHARGE if current_a < 0.0 else R0)
     drop_v, drop_slope = r_ohm * current_a, r_slope * current_a
     for pair in range(model.pairs):

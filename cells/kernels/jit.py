@@ -13,7 +13,10 @@ from numba.extending import overload
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: it lets the compiler drop the NaN checks that missing readings rely on.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Python never calls a subroutine, and the wrappers that would let it take longer to compile than its body.
+_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+_IMPLEMENTED: dict[Callable[..., Any], set[type]] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -31,25 +34,37 @@ def kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, which spares it all reference counting."""
-    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def large_subroutine(function: Function) -> Function:
     """A subroutine that is called, not copied into each caller, which would take too long to compile."""
-    return cast(Function, numba.njit(_nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def optional(interface: Function) -> Function:
+    """Make an interface function's own body the one that runs for a class that does not implement it."""
+    _IMPLEMENTED[interface] = set()
+    _choose(interface, interface, lambda given: given not in _IMPLEMENTED[interface])
+    return interface
 
 
 def implements(interface: Callable[..., Any], model_class: type) -> Callable[[Function], Function]:
     """Make a function the one that `interface` runs when its first argument is a `model_class` tuple."""
 
     def register(function: Function) -> Function:
-        def choose(*argument_types: Any) -> Function | None:
-            return function if getattr(argument_types[0], "instance_class", None) is model_class else None
-
-        overload(interface, jit_options={"_nrt": False, "forceinline": True, **_OPTIONS}, strict=False)(choose)
+        _IMPLEMENTED.setdefault(interface, set()).add(model_class)
+        _choose(interface, function, lambda given: given is model_class)
         return function
 
     return register
+
+
+def _choose(interface: Callable[..., Any], function: Callable[..., Any], applies: Callable[[Any], bool]) -> None:
+    def choose(*argument_types: Any) -> Callable[..., Any] | None:
+        return function if applies(getattr(argument_types[0], "instance_class", None)) else None
+
+    overload(interface, jit_options={"forceinline": True, **_INNER}, strict=False)(choose)
 
 
 @cache

@@ -6,9 +6,8 @@ vector: SOC first, then states that are zero in a rested cell and that each rela
 
 from typing import Protocol
 
+from cells.kernels.jit import optional
 from cells.support.arrays import Floats
-
-ROOM_TEMPERATURE_C = 25.0
 
 
 class Model(Protocol):
@@ -37,3 +36,13 @@ def respond(
     `slope` gets the terminal voltage's slope in each state.
     """
     raise TypeError("only compiled code can call this")
+
+
+@optional
+def couple(model: Model, state: Floats, current_a: float, decay: Floats, covariance: Floats) -> None:
+    """After `advance`, apply to a covariance whatever slopes the step has beyond those in `decay`."""
+
+
+@optional
+def parameters(model: Model, state: Floats, temperature_c: float, values: Floats) -> None:
+    """Fill `values` with the parameters that the state holds."""

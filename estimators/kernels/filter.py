@@ -1,6 +1,7 @@
 """The one loop that runs every compiled filter, and what it asks of each.
 
-A filter is a NamedTuple, and registers its own version of the four functions here with `jit.implements`.
+A filter is a NamedTuple, and registers its own version of the four functions here with `jit.implements`. One that
+has a `gaussian` field need only write `correct`.
 """
 
 import math
@@ -8,21 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from cells.kernels.jit import kernel
+from cells.kernels.jit import kernel, optional
 from cells.kernels.model import Model
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
-from estimators.kernels.readings import STARTED, VOLTAGE_AGE, Drive, held, of_cell, remember
+from estimators.kernels import gaussian
+from estimators.kernels.readings import STARTED, VOLTAGE_AGE, Bounds, Drive, believed_v, held, of_cell, remember
 
 
-def start(filter_: Any, model: Model, cell: int, soc: float, drive: Drive) -> None:
+@optional
+def start(filter_: Any, model: Model, cell: int, soc: float) -> None:
     """Set a cell's state from a first guess."""
-    raise TypeError("only compiled code can call this")
+    gaussian.start(filter_.gaussian, cell, soc)
 
 
+@optional
 def predict(filter_: Any, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
     """Move a cell's state on by `dt_s`, which is above zero."""
-    raise TypeError("only compiled code can call this")
+    gaussian.predict(filter_.gaussian, model, cell, dt_s, drive)
 
 
 def correct(filter_: Any, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive) -> float:
@@ -30,15 +34,17 @@ def correct(filter_: Any, model: Model, cell: int, voltage_v: float, since_s: fl
     raise TypeError("only compiled code can call this")
 
 
-def report(filter_: Any, cell: int) -> tuple[float, float]:
-    """A cell's SOC and its standard deviation."""
-    raise TypeError("only compiled code can call this")
+@optional
+def report(filter_: Any, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
+    """A cell's SOC and its standard deviation. `tracked` gets whatever else the filter tracks."""
+    return gaussian.report(filter_.gaussian, model, cell, drive, tracked)
 
 
 @kernel
 def run_filter(
     filter_: Any,
     model: Model,
+    bounds: Bounds,
     memory: Floats,
     soc: Floats,
     dt_s: Floats,
@@ -47,27 +53,27 @@ def run_filter(
     temperature_c: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out` with SOC, its deviation and the expected voltage. `soc` holds the guess, then the last estimate."""
+    """Fill `out` with SOC, its deviation, the expected voltage and what is tracked. `soc` holds the last estimate."""
     scratch = np.empty((2, len(model.state_scale)))
     for k in range(len(dt_s)):
         for cell in range(len(soc)):
-            own, measured_v = memory[cell], voltage_v[k, cell]
+            own, measured_v = memory[cell], believed_v(bounds, voltage_v[k, cell])
             if own[STARTED] and dt_s[k] > 0.0:
                 predict(filter_, model, cell, dt_s[k], held(own))
-            drive = remember(own, dt_s[k], of_cell(current_a[k], cell), of_cell(temperature_c[k], cell))
+            drive = remember(own, bounds, dt_s[k], of_cell(current_a[k], cell), of_cell(temperature_c[k], cell))
             if not own[STARTED]:
                 if math.isnan(soc[cell]) and math.isfinite(measured_v):
                     soc[cell] = soc_at_voltage(
                         model, measured_v, drive.current_a, drive.temperature_c, scratch[0], scratch[1]
                     )
                 if math.isnan(soc[cell]):
-                    out[0, k, cell] = out[1, k, cell] = out[2, k, cell] = math.nan
+                    out[:, k, cell] = math.nan
                     continue
-                start(filter_, model, cell, soc[cell], drive)
+                start(filter_, model, cell, soc[cell])
                 own[STARTED] = 1.0
             out[2, k, cell] = math.nan
             if math.isfinite(measured_v):
                 out[2, k, cell] = correct(filter_, model, cell, measured_v, own[VOLTAGE_AGE], drive)
                 own[VOLTAGE_AGE] = 0.0
-            estimate, out[1, k, cell] = report(filter_, cell)
+            estimate, out[1, k, cell] = report(filter_, model, cell, drive, out[3:, k, cell])
             out[0, k, cell] = soc[cell] = min(max(estimate, 0.0), 1.0)

@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import subroutine
+from cells.kernels.jit import large_subroutine, subroutine
 from cells.kernels.model import Model, respond
 from cells.support.arrays import Floats
 from estimators.kernels.readings import Drive
+
+_LONGEST_STEADY_S = 600.0  # across a longer gap, the last current may well have stopped
 
 
 class Noise(NamedTuple):
@@ -15,6 +17,7 @@ class Noise(NamedTuple):
     sensor_std_v: float
     model_std_v: float  # NaN to take the model's own table
     correlation_s: float
+    outlier_sigmas: float
 
 
 @subroutine
@@ -33,22 +36,41 @@ def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay:
             variance += (doubt_c / 3600.0) ** 2 * dt_s * (2.0 * drive.current_age_s + dt_s)
         else:
             variance += (doubt_c * model.state_scale[state]) ** 2 * model.needs_current[state] * (1.0 - decay * decay)
+    elif state == 0 and dt_s > _LONGEST_STEADY_S:
+        variance += (drive.current_a * (dt_s - _LONGEST_STEADY_S) / (3600.0 * model.capacity_ah)) ** 2
     return variance  # type: ignore[no-any-return]
 
 
 @subroutine
-def voltage_variance(noise: Noise, table_std_v: float, since_s: float) -> float:
-    """The variance of white noise that would teach a filter as much as this voltage does.
-
-    A model's error lasts. For one that decays over `correlation_s`, a reading `since_s` after the last is worth
-    tanh(since_s / 2 correlation_s) of an independent one, so sampling faster does not make a filter surer.
-    """
-    model_std_v = table_std_v if math.isnan(noise.model_std_v) else noise.model_std_v
-    worth = math.tanh(0.5 * since_s / noise.correlation_s) if noise.correlation_s > 0.0 else 1.0
-    return noise.sensor_std_v**2 + model_std_v**2 / max(worth, 1e-12)
+def model_std_v(noise: Noise, table_std_v: float) -> float:
+    return table_std_v if math.isnan(noise.model_std_v) else noise.model_std_v
 
 
 @subroutine
+def lasting_variance(noise: Noise, variance: float, since_s: float) -> float:
+    """The variance of white noise that would mislead a filter as much as a lasting error does.
+
+    For one that decays over `correlation_s`, a reading `since_s` after the last is worth
+    tanh(since_s / 2 correlation_s) of an independent one, so sampling faster does not make a filter surer.
+    """
+    if noise.correlation_s == 0.0 or variance == 0.0:
+        return variance
+    spans = 0.5 * since_s / noise.correlation_s
+    return variance / max(spans if spans < 0.01 else math.tanh(spans), 1e-12)
+
+
+@subroutine
+def voltage_variance(noise: Noise, table_std_v: float, since_s: float) -> float:
+    return noise.sensor_std_v**2 + lasting_variance(noise, model_std_v(noise, table_std_v) ** 2, since_s)
+
+
+@subroutine
+def gated(noise: Noise, variance: float, miss_v: float) -> float:
+    """The variance of a miss, widened so that an outlier is no more than `outlier_sigmas` out."""
+    return max(variance, (miss_v / noise.outlier_sigmas) ** 2)
+
+
+@large_subroutine
 def held_current_variance(model: Model, state: Floats, drive: Drive, scratch: Floats) -> float:
     """What a current that was not measured adds to the variance of the voltage."""
     if drive.current_age_s < 0.0:

@@ -12,24 +12,24 @@ from estimators.kernels.readings import Drive
 
 
 class OpenLoop(NamedTuple):
-    learnt: Floats  # (cell, state)
+    states: Floats  # (cell, state)
     scratch: Floats
     trusts_voltage: bool
 
 
 @implements(interface.start, OpenLoop)
-def _start(loop: OpenLoop, model: Model, cell: int, soc: float, drive: Drive) -> None:
-    loop.learnt[cell, 0] = soc
+def _start(loop: OpenLoop, model: Model, cell: int, soc: float) -> None:
+    loop.states[cell, 0] = soc
 
 
 @implements(interface.predict, OpenLoop)
 def _predict(loop: OpenLoop, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
-    advance(model, loop.learnt[cell], dt_s, drive.current_a, drive.temperature_c, loop.scratch[cell])
+    advance(model, loop.states[cell], dt_s, drive.current_a, drive.temperature_c, loop.scratch[cell])
 
 
 @implements(interface.correct, OpenLoop)
 def _correct(loop: OpenLoop, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive) -> float:
-    state, scratch = loop.learnt[cell], loop.scratch[cell]
+    state, scratch = loop.states[cell], loop.scratch[cell]
     source_v, drop_v, _ = respond(model, state, drive.current_a, drive.temperature_c, scratch)
     if loop.trusts_voltage:
         state[0] = soc_at_voltage(model, voltage_v, drive.current_a, drive.temperature_c, state, scratch)
@@ -37,5 +37,5 @@ def _correct(loop: OpenLoop, model: Model, cell: int, voltage_v: float, since_s:
 
 
 @implements(interface.report, OpenLoop)
-def _report(loop: OpenLoop, cell: int) -> tuple[float, float]:
-    return loop.learnt[cell, 0], math.nan
+def _report(loop: OpenLoop, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
+    return loop.states[cell, 0], math.nan

@@ -9,7 +9,8 @@ from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
 
 # The columns of `cells`. The first two are factors on the model's.
-CAPACITY, RESISTANCE, LEAK_A, HEATER_W, BLEED_S, TEMPERATURE_C, CURRENT_A, VOLTAGE_V, HEAT_W, COLUMNS = range(10)
+CAPACITY, RESISTANCE, LEAK_A, HEATER_W, BLEED_S, TEMPERATURE_C, CURRENT_A, VOLTAGE_V, HEAT_W = range(9)
+OFFSET_V, COLUMNS = 9, 10  # how far a fuller model, if there is one, last lay above this one
 # The entries of `rig`.
 HEAT_CAPACITY, COOLING, AMBIENT_C, PERIOD_S, PARALLEL = range(5)
 SUPPLY_A, SUPPLY_W, SUPPLY_V, LOAD_A, LOAD_W, LOAD_V, ENTRIES = range(5, 12)
@@ -24,7 +25,7 @@ def _terminal_v(model: Model, state: Floats, cell: Floats, current_a: float, scr
     """A cell's voltage and its drop. A smaller cell is the model under a larger current."""
     source_v, drop_v, _ = respond(model, state, current_a / cell[CAPACITY], cell[TEMPERATURE_C], scratch)
     drop_v *= cell[CAPACITY] * cell[RESISTANCE]
-    return source_v - drop_v, drop_v
+    return source_v - drop_v + cell[OFFSET_V], drop_v
 
 
 @large_subroutine

@@ -1,6 +1,6 @@
 """The keys of a simulated bench's file."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -78,6 +78,8 @@ class AdcOptions(Settings):
 
 class SimOptions(BenchOptions):
     seed: int = Field(default=0, ge=0)
+    plant: Literal["model", "pybamm"] = "model"
+    true_cell: str | None = None  # the cell to simulate, if not the one that the pack manager is told of
     period_s: Seconds = Field(default=1.0, ge=1e-4, le=600)
     start_soc: Fraction | None = None
     ambient_c: Celsius | None = None

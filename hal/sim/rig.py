@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from cells import Cell
-from cells.kernels.model import ROOM_TEMPERATURE_C
+from cells import Cell, load
+from cells.support.constants import ROOM_TEMPERATURE_C
 from cells.support.errors import InputError
 from hal.messages import Command, Contactor, Setpoint
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
 from hal.sim.adc import Adc
 from hal.sim.faults import Fault, Schedule, Victim
 from hal.sim.options import SimOptions
+from hal.sim.p2d import P2dPlant
 from hal.sim.plant import Plant
 
 _NO_CURRENT = Setpoint()
@@ -21,7 +22,8 @@ class Rig:
     def __init__(self, cell: Cell, options: SimOptions) -> None:
         self._options, period_us = options, round(options.period_s * 1e6)
         for_cells, for_noise = np.random.default_rng(options.seed).spawn(2)
-        self.plant = Plant(cell, options, period_us / 1e6, for_cells)
+        cell = load(options.true_cell) if options.true_cell else cell
+        self.plant = (P2dPlant if options.plant == "pybamm" else Plant)(cell, options, period_us / 1e6, for_cells)
         series, parallel = self.plant.series, self.plant.parallel
         self._adc = Adc(options.adc, cell, series, parallel, for_noise)
         self.hello = Hello(

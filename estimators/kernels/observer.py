@@ -1,0 +1,93 @@
+"""The observers of Dey, Ayalew and Pisu.
+
+Diffusion is linear, so an observer's state is the model's, run on the current alone, plus all that the corrections
+have added since. That sum is kept as the negative particle's modes, in units of SOC.
+"""
+
+import math
+from typing import NamedTuple
+
+from cells.kernels.jit import implements, large_subroutine
+from cells.kernels.model import Model, advance, respond
+from cells.support.arrays import Floats
+from estimators.kernels import filter as interface
+from estimators.kernels.readings import Drive
+
+_LONGEST_STEP_S = 30.0  # a reading after a long silence counts for no more than this
+
+
+class Observer(NamedTuple):
+    states: Floats  # (cell, state of the model)
+    corrections: Floats  # (cell, mode); the first mode is the mean, and goes straight into SOC
+    scratch: Floats
+    rates: Floats  # of each mode's decay
+    at_surface: Floats  # each mode's value there
+    gain: Floats  # by mode, for each volt and second
+    switching_gain: Floats  # by mode, for each second
+    layer_v: float
+    by_slope: bool  # Observer II
+    lowest_slope_v: float
+    highest_slope_v: float
+
+
+@implements(interface.start, Observer)
+def _start(observer: Observer, model: Model, cell: int, soc: float) -> None:
+    observer.states[cell, 0] = soc
+
+
+@implements(interface.predict, Observer)
+def _predict(observer: Observer, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
+    state = observer.states[cell]
+    advance(model, state, dt_s, drive.current_a, drive.temperature_c, observer.scratch[cell])
+    state[0] = min(max(state[0], -0.1), 1.1)
+    for mode in range(1, len(observer.rates)):
+        observer.corrections[cell, mode] *= math.exp(-observer.rates[mode] * dt_s)
+
+
+@large_subroutine
+def _output_v(observer: Observer, model: Model, cell: int, shift: float, drive: Drive) -> float:
+    """The voltage with the surface moved by `shift`."""
+    state = observer.states[cell]
+    soc = state[0]
+    state[0] += shift
+    source_v, drop_v, _ = respond(model, state, drive.current_a, drive.temperature_c, observer.scratch[cell])
+    state[0] = soc
+    return source_v - drop_v
+
+
+@implements(interface.correct, Observer)
+def _correct(observer: Observer, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive) -> float:
+    corrections, rates, shift = observer.corrections[cell], observer.rates, 0.0
+    for mode in range(1, len(rates)):
+        shift += observer.at_surface[mode] * corrections[mode]
+    expected_v = _output_v(observer, model, cell, shift, drive)
+    step_s, weight = min(since_s, _LONGEST_STEP_S), 1.0
+    if math.isinf(since_s) or step_s == 0.0 or drive.current_age_s > _LONGEST_STEP_S:
+        return expected_v
+    if observer.by_slope:
+        weight = min(max(observer.scratch[cell, 0], observer.lowest_slope_v), observer.highest_slope_v)
+
+    # The step is implicit, and so stable at any gain: it is driven by the miss that it leaves, found by bisection.
+    per_volt = per_switch = 0.0
+    for mode in range(len(rates)):
+        lasts_s = step_s / (1.0 + rates[mode] * step_s)
+        per_volt += observer.at_surface[mode] * lasts_s * weight * observer.gain[mode]
+        per_switch += observer.at_surface[mode] * lasts_s * observer.switching_gain[mode]
+    near_v, far_v = 0.0, voltage_v - expected_v
+    miss_v = switch = 0.0
+    for _ in range(16):
+        miss_v = 0.5 * (near_v + far_v)
+        switch = min(max(miss_v / observer.layer_v, -1.0), 1.0)
+        left_v = voltage_v - _output_v(observer, model, cell, shift + per_volt * miss_v + per_switch * switch, drive)
+        near_v, far_v = (miss_v, far_v) if (left_v - miss_v) * far_v > 0.0 else (near_v, miss_v)
+    for mode in range(len(rates)):
+        push = weight * observer.gain[mode] * miss_v + observer.switching_gain[mode] * switch
+        corrections[mode] += step_s / (1.0 + rates[mode] * step_s) * push
+    observer.states[cell, 0] = min(max(observer.states[cell, 0] + corrections[0], 0.0), 1.0)
+    corrections[0] = 0.0
+    return expected_v
+
+
+@implements(interface.report, Observer)
+def _report(observer: Observer, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
+    return observer.states[cell, 0], math.nan
