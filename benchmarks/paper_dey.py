@@ -41,27 +41,30 @@ def operating_points():
 
 
 def wrong_parameters():
-    log = simulated(HEV, ["Discharge at 8.3C for 2 min"], 0.45, period_s=0.1, adc={"voltage": {"noise": "5 mV"}})
+    log = simulated(HEV, ["Discharge at 8.3C for 90 s"], 0.45, period_s=0.1, adc={"voltage": {"noise": "5 mV"}})
     negative = HEV.spm.negative
-    # The diffusivity is 100 times too large, and the resistance half what it is. Their surface area is 100 times too
-    # small as well, which the model takes only as a slower reaction, since it must conserve lithium.
-    changes = {
+    # Their surface area is 100 times too small. A model that conserves lithium takes that as a slower reaction.
+    theirs = {
         "diffusivity_m2_per_s": 100 * negative.diffusivity_m2_per_s,
         "rate_constant": negative.rate_constant / 100,
     }
-    wrong = HEV.replace(spm={"negative": changes, "resistance_ohm": HEV.spm.resistance_ohm / 2})
-    rows = [
-        [design, *(last_quarter(error_pct(design, wrong, log, 0.2, **each)) for each in ({"switching_gain": 0}, {}))]
-        for design in DESIGNS
-    ]
-    table("Wrong parameters at 8.3C: worst error in the last quarter", ["Observer", "Without switching", "With"], rows)
-    claim("the variable-structure term lowers the error", all(row[2] < row[1] for row in rows))
+    models = {
+        "Theirs": HEV.replace(spm={"negative": theirs, "resistance_ohm": HEV.spm.resistance_ohm / 2}),
+        "Capacity 20 % low": HEV.replace(capacity_ah=0.8 * HEV.capacity_ah, spm={"area_m2": 0.8 * HEV.spm.area_m2}),
+    }
+    for case, wrong in models.items():
+        errors = {
+            name: [error_pct(name, wrong, log, 0.2, **each) for each in ({"switching_gain": 0}, {})] for name in DESIGNS
+        }
+        rows = [[name, *(float(np.sqrt(np.mean(error**2))) for error in both)] for name, both in errors.items()]
+        table(f"Wrong parameters at 8.3C ({case}): SOC RMSE", ["Observer", "Without switching", "With"], rows)
+        claim("the variable-structure term lowers the error", all(row[2] < row[1] for row in rows))
 
 
 def other_plants():
-    pulses = [{"repeat": 10, "steps": ["Discharge at 2C for 60 s", "Rest for 5 min"]}]
+    pulses = [{"repeat": 8, "steps": ["Discharge at 2C for 60 s", "Rest for 5 min"]}]
     cases = {
-        "P2D plant, 5C": (HEV, simulated(HEV, ["Discharge at 5C for 4 min"], 0.45, plant="pybamm"), 0.3, 9),
+        "P2D plant, 5C": (HEV, simulated(HEV, ["Discharge at 5C for 150 s"], 0.45, plant="pybamm"), 0.3, 9),
         "P2D plant, pulses": (HEV, simulated(HEV, pulses, 0.45, plant="pybamm"), 0.4, 5),
         "lfp-spm, pulses": (LFP, simulated(LFP, pulses, 0.45), 0.4, 5),
     }

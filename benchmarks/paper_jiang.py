@@ -30,13 +30,36 @@ def drift():
 
 def charge_and_rest():
     for name in ("rc-ekf", "default"):
-        runs = [run("charge-rest", name, series=3, seed=seed).summary["comparisons"] for seed in range(10)]
+        runs = [run("charge-rest", name, series=3, seed=seed) for seed in range(10)]
         keys = ("estimated_v", "rested_v", "estimated_soc", "rested_soc")
-        stops = np.mean([[[stop[key] for key in keys] for stop in each] for each in runs], axis=0).tolist()
+        stops = np.mean(
+            [[[stop[key] for key in keys] for stop in each.summary["comparisons"]] for each in runs], axis=0
+        ).tolist()
+        truth = np.mean(
+            [
+                [each.samples["soc_ref"][round(stop["time_s"])].mean() for stop in each.summary["comparisons"]]
+                for each in runs
+            ],
+            axis=0,
+        )
         rows = [
-            [*stop[:2], round(1e3 * (stop[0] - stop[1])), 100 * stop[2], 100 * (stop[2] - stop[3])] for stop in stops
+            [
+                *stop[:2],
+                round(1e3 * (stop[0] - stop[1])),
+                100 * stop[2],
+                100 * (stop[2] - stop[3]),
+                100 * (stop[2] - true),
+            ]
+            for stop, true in zip(stops, truth.tolist(), strict=True)
         ]
-        headings = ["Estimated OCV, V", "After 3 min, V", "OCV error, mV", "Estimated SOC, %", "SOC error, points"]
+        headings = [
+            "Estimated OCV, V",
+            "After 3 min, V",
+            "OCV error, mV",
+            "Estimated SOC, %",
+            "Less the SOC at rest",
+            "Less the true SOC",
+        ]
         table(f"Three cells at C/2 with {name}, means of 10 seeds", headings, rows)
         claim("the OCV error is within their 70 mV", max(abs(row[2]) for row in rows) <= 70)
         claim("the SOC error is within their 0.7 points", max(abs(row[4]) for row in rows) <= 0.7)

@@ -17,7 +17,7 @@ class Sphere:
 
     @cached_property
     def _faces(self) -> Floats:
-        return np.r_[0.0, (np.arange(1, self.nodes) + 0.5) / self.nodes, 1.0]
+        return np.concatenate([[0.0], (np.arange(1, self.nodes) + 0.5) / self.nodes, [1.0]])
 
     @cached_property
     def volumes(self) -> Floats:

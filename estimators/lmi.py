@@ -1,5 +1,6 @@
 """Designs an observer's gain by a linear matrix inequality. docs/papers.md says how it departs from the paper."""
 
+import warnings
 from functools import lru_cache
 
 import numpy as np
@@ -7,6 +8,11 @@ import numpy as np
 from cells.diffusion import Sphere
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
+
+
+def _proves(lyapunov: Floats, margins: list[Floats]) -> bool:
+    """Whether P is positive, and each inequality holds to within 1 % of the decay rate."""
+    return bool(all(np.linalg.eigvalsh(each)[0] > 0 for each in [lyapunov, *(m + 0.02 * lyapunov for m in margins)]))
 
 
 @lru_cache(maxsize=64)
@@ -24,21 +30,22 @@ def design(sphere: Sphere, slopes_v: tuple[float, float], decay_per_s: float, by
     lyapunov, size = cvxpy.Variable((count, count), symmetric=True), cvxpy.Variable()
     drift = shifted.T @ lyapunov + lyapunov @ shifted
     if by_slope:
-        conditions = [drift - 2 * surface.T @ surface << 0, lyapunov >> size * np.eye(count)]
-        problem = cvxpy.Problem(cvxpy.Maximize(size), conditions)
+        conditions = [drift - 2 * surface.T @ surface << 0]
+        problem = cvxpy.Problem(cvxpy.Maximize(size), [*conditions, lyapunov >> size * np.eye(count)])
     else:
         product = cvxpy.Variable((count, 1))  # P times the gain
         pull = product @ surface + surface.T @ product.T
         conditions = [drift - slope_v / least_v * pull << 0 for slope_v in slopes_v]
         problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.norm(product)), [*conditions, lyapunov >> np.eye(count)])
     try:
-        problem.solve(solver=cvxpy.CLARABEL)
+        with warnings.catch_warnings(action="ignore"):  # of accuracy, which is checked below
+            problem.solve(solver=cvxpy.CLARABEL)
     except cvxpy.SolverError:
         lyapunov.value = None
-    if lyapunov.value is None or np.linalg.eigvalsh(lyapunov.value)[0] < 1e-7:
+    if lyapunov.value is None or not _proves(lyapunov.value, [each.args[0].value for each in conditions]):
         raise InputError(
-            f"no gain makes an error settle in {4 / decay_per_s:g} s with {count} nodes. "
-            "Give a longer settling_s, or fewer nodes."
+            f"no gain was found for {count} nodes and slopes of {slopes_v[0]:.3g} to {slopes_v[1]:.3g} V. "
+            "Give a longer settling_s, a narrower soc_range, or fewer nodes."
         )
     if by_slope:
         matrix = lyapunov.value * least_v**2 / decay_per_s

@@ -21,7 +21,7 @@ class ObserverOne(CompiledEstimator):
 
     class Tuning(CompiledEstimator.Tuning):
         nodes: int = Field(default=3, ge=1, le=12)
-        settling_s: Seconds = Field(default=1200.0, gt=0)  # at the flattest point, an error falls to 2 % in this time
+        settling_s: Seconds = Field(default=240.0, gt=0)  # at the flattest point, an error in SOC falls to 2 % in this time
         soc_range: tuple[Fraction, Fraction] = (0.1, 0.9)  # over which that is guaranteed
         least_slope_v: Volts = Field(default=0.1, gt=0)  # per unit of SOC; where the curve is flatter, it is not
         gain: tuple[float, ...] | None = None  # for each node, in stoichiometry per volt and second; left out: designed
@@ -56,14 +56,18 @@ class ObserverOne(CompiledEstimator):
         socs = np.linspace(tuning.soc_range[0], tuning.soc_range[1], 41)
         slopes_v = np.maximum(np.diff(self.cell.ocv_v(socs)) / np.diff(socs), tuning.least_slope_v)
         least_v, most_v = float(slopes_v.min()), float(slopes_v.max())
-        gain, lyapunov = lmi.design(sphere, (least_v / window, most_v / window), 4 / tuning.settling_s, self._by_slope)
-        gain = gain if tuning.gain is None else np.array(tuning.gain)
+        # To hurry the particle's own modes takes a gain that throws the mean far past its mark. So the design asks no
+        # more of them than they do alone, and holds for the stronger gain that settles the mean in time.
+        rates, shapes = sphere.modes
+        decay_per_s = float(np.min(0.9 * rates[1:], initial=4 / tuning.settling_s))
+        boost = 4 / tuning.settling_s / decay_per_s
+        gain, lyapunov = lmi.design(sphere, (least_v / window, boost * most_v / window), decay_per_s, self._by_slope)
+        gain = boost * gain if tuning.gain is None else np.array(tuning.gain)
         switching = np.linalg.inv(lyapunov)[-1]
         if tuning.switching_gain is None:
             switching *= _SWITCH_WORTH_V * gain[-1] * (least_v / window if self._by_slope else 1.0) / switching[-1]
         else:
             switching *= tuning.switching_gain
-        rates, shapes = sphere.modes
         return Observer(
             states=np.zeros((self.n_cells, len(self._model.state_scale))),
             corrections=np.zeros((self.n_cells, tuning.nodes)),

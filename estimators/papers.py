@@ -36,6 +36,7 @@ def sjoberg(cell: Cell) -> dict[str, Any]:
         "parameter_noise": [math.sqrt(q) / value for q, value in zip((1e-9, 1e-9, 1e-5), elements, strict=True)],
         "members": 2000,
         "particles": 5000,
+        "textbook": True,
         "alpha": 1,
         "beta": 2,
         "kappa": 5,

@@ -43,6 +43,7 @@ class SampledFilter(GaussianFilter):
             voltages_v=np.zeros(shape[:2]),
             by_weight=by_weight,
             resample_below=resample_below,
+            textbook=self.tuning.textbook,
         )
 
 
@@ -51,6 +52,7 @@ class Enkf(SampledFilter):
 
     class Tuning(NoiseTuning):
         members: int = Field(default=200, ge=2, le=_MOST_MEMBERS)
+        textbook: bool = False  # estimate the voltage noise from the members too, though it is known
 
     def _new_filter(self) -> Ensemble:
         return self._new_ensemble(self.tuning.members, by_weight=False, resample_below=0.0)
@@ -62,6 +64,7 @@ class ParticleFilter(SampledFilter):
     class Tuning(NoiseTuning):
         particles: int = Field(default=1000, ge=2, le=_MOST_MEMBERS)
         resample_below: float = Field(default=0.5, ge=0, le=1)  # the share of the particles that still count
+        textbook: bool = False  # draw every particle afresh at every sample
 
     def _new_filter(self) -> Ensemble:
         return self._new_ensemble(self.tuning.particles, by_weight=True, resample_below=self.tuning.resample_below)

@@ -18,7 +18,7 @@ _ROWS_KEPT = 2048
 
 def _grade(error: Floats) -> Floats:
     """P(ε) of Sjöberg and Nagaraju."""
-    return 5.0 - np.searchsorted(_GRADE_BOUNDS, np.abs(error))
+    return np.asarray(5 - np.searchsorted(_GRADE_BOUNDS, np.abs(error)), dtype=float)
 
 
 def _ratio(total: float, count: float) -> float:

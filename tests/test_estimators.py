@@ -89,6 +89,12 @@ def test_on_a_linear_cell_a_sampled_filter_approaches_the_exact_one(name, size, 
     assert np.all(many < 0.05)
 
 
+@pytest.mark.parametrize(("name", "size"), [("enkf", "members"), ("pf", "particles")])
+def test_the_textbook_sampled_filters_approach_the_exact_one_too(name, size):
+    soc, _, exact, exact_std = against_the_exact_filter(name, textbook=True, **{size: 50_000})
+    assert np.sqrt(np.mean(((soc - exact) / exact_std) ** 2)) < 0.15
+
+
 def test_the_ukf_equals_the_textbook_sums_on_a_bent_curve():
     cell = linear_cell({"ocv_v": {"soc": [0, 0.45, 0.55, 1], "values": [3, 3.6, 3.62, 4]}, "rc": []})
     tuning = {**TEXTBOOK, "whole_curve": False, "alpha": 0.8, "beta": 2, "kappa": 2}

@@ -195,12 +195,14 @@ def open_printer(line):
 @needs_pty
 def test_a_slow_reader_gets_recent_lines_and_not_the_oldest_waiting():
     path, start_s = ROOT / "examples" / "benches" / "lines-columns.toml", time.monotonic()
-    with open_printer(lambda: f"0,3.7,3.7,{start_s - time.monotonic()}\n".encode()) as port:
-        with hal.open_bench(path, address=port, period_s=0.01) as bench:
-            for _ in range(20):
-                time.sleep(0.15)
-                printed_s = bench.read().current_a
-            assert time.monotonic() - start_s - printed_s < 1.5
+    with (
+        open_printer(lambda: f"0,3.7,3.7,{start_s - time.monotonic()}\n".encode()) as port,
+        hal.open_bench(path, address=port, period_s=0.01) as bench,
+    ):
+        for _ in range(20):
+            time.sleep(0.15)
+            printed_s = bench.read().current_a
+        assert time.monotonic() - start_s - printed_s < 1.5
 
 
 @needs_pty

@@ -93,7 +93,7 @@ def track(
 
         state[0] = own[SOC]
         source_v, drop_v, error_v = respond(model, state, measured_a, own[TEMPERATURE_C], slope)
-        slopes[:] = 0.0
+        slopes[SOC] = slopes[SHRINKAGE] = slopes[RESISTANCE] = slopes[OFFSET] = 0.0
         if abs(measured_a - own[LOADED_A]) > 0.2 * model.capacity_ah and own[AGE_S] <= 2.0:
             # Across a step in the current, the SOC and the model's slow errors cancel, and the resistance is left.
             step_v = drop_v - own[DROP_V]

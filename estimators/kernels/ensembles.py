@@ -31,6 +31,7 @@ class Ensemble(NamedTuple):
     voltages_v: Floats  # (cell, member)
     by_weight: bool  # a particle filter weighs its members, where the Kalman filter moves them
     resample_below: float  # as a share of the members
+    textbook: bool  # the thesis's forms, which lose spread to chance at every step
 
 
 @subroutine
@@ -46,7 +47,7 @@ def _roll(ensemble: Ensemble, cell: int) -> int:
 @subroutine
 def _deal(ensemble: Ensemble, cell: int) -> int:
     """Where to read the pool for a number for each member. That costs far less than fresh numbers."""
-    return _roll(ensemble, cell) % (len(ensemble.normals) - ensemble.members.shape[1])
+    return int(_roll(ensemble, cell) % (len(ensemble.normals) - ensemble.members.shape[1]))
 
 
 @large_subroutine
@@ -101,6 +102,14 @@ def _move(ensemble: Ensemble, cell: int, voltage_v: float, expected_v: float, no
     """Each member is corrected towards its own noisy copy of the reading."""
     members, voltages_v, mean = ensemble.members[cell], ensemble.voltages_v[cell], ensemble.gaussian.belief[cell, 0]
     std_v, normals = math.sqrt(noise), ensemble.normals[_deal(ensemble, cell) :]
+    if ensemble.textbook:  # the covariances are then those of the noisy copies, chance and all
+        expected_v = variance = 0.0
+        for m in range(len(members)):
+            voltages_v[m] -= std_v * normals[m]
+            expected_v += voltages_v[m] / len(members)
+        for m in range(len(members)):
+            variance += (voltages_v[m] - expected_v) ** 2 / len(members)
+        std_v = 0.0
     for i in range(members.shape[1]):
         gain = 0.0
         for m in range(len(members)):
@@ -122,19 +131,31 @@ def _weigh(ensemble: Ensemble, cell: int, voltage_v: float, noise: float) -> Non
     for m in range(len(weights)):
         weights[m] /= total
         squares += weights[m] ** 2
-    if squares * ensemble.resample_below * len(weights) > 1.0:
+    if ensemble.textbook or squares * ensemble.resample_below * len(weights) > 1.0:
         _resample(ensemble, cell)
 
 
 @large_subroutine
 def _resample(ensemble: Ensemble, cell: int) -> None:
-    """Systematic resampling. A member's spare copies go into the places of those that get none."""
+    """A member's spare copies go into the places of those that get none."""
     members, weights, copies = ensemble.members[cell], ensemble.weights[cell], ensemble.voltages_v[cell]
-    reached, given = _roll(ensemble, cell) / 2.0**63, 0
+    # Marks are laid along the summed weights: evenly, or with exponential gaps, which is to draw each one afresh.
+    one, other, length = ensemble.normals[_deal(ensemble, cell) :], ensemble.normals[_deal(ensemble, cell) :], 0.0
     for m in range(len(members)):
-        reached += weights[m] * len(members)
-        so_far = len(members) if m == len(members) - 1 else min(int(reached), len(members))
-        copies[m], given, weights[m] = so_far - given, so_far, 1.0 / len(members)
+        copies[m] = 0.0
+        length += one[m] ** 2 + other[m] ** 2 if ensemble.textbook else 1.0
+    mark = -_roll(ensemble, cell) / 2.0**63
+    if ensemble.textbook:  # there is a gap after the last mark too
+        mark, length = 0.0, length + one[len(members)] ** 2 + other[len(members)] ** 2
+    chosen, reached = 0, weights[0] * length
+    for m in range(len(members)):
+        mark += one[m] ** 2 + other[m] ** 2 if ensemble.textbook else 1.0
+        while reached < mark and chosen < len(members) - 1:
+            chosen += 1
+            reached += weights[chosen] * length
+        copies[chosen] += 1.0
+    for m in range(len(members)):
+        weights[m] = 1.0 / len(members)
     free = 0
     for m in range(len(members)):
         for _ in range(int(copies[m]) - 1):

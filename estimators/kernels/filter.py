@@ -67,7 +67,8 @@ def run_filter(
                         model, measured_v, drive.current_a, drive.temperature_c, scratch[0], scratch[1]
                     )
                 if math.isnan(soc[cell]):
-                    out[:, k, cell] = math.nan
+                    for field in range(len(out)):
+                        out[field, k, cell] = math.nan
                     continue
                 start(filter_, model, cell, soc[cell])
                 own[STARTED] = 1.0

@@ -156,7 +156,9 @@ def correct_on_whole_curve(
         low, high = first + max(lowest - 1, 0) * step, first + min(highest + 1, GRID_POINTS - 1) * step
 
     total = 0.0
-    sums[:] = 0.0
+    for i in range(1 + len(mean)):
+        for j in range(len(mean)):
+            sums[i, j] = 0.0
     for point in range(GRID_POINTS):
         weight = math.exp(logs[point] - logs[best])
         variance = _given_soc(own, model, cell, first + point * step, voltage_v, since_s, drive)[1]

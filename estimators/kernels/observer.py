@@ -39,7 +39,8 @@ def _start(observer: Observer, model: Model, cell: int, soc: float) -> None:
 def _predict(observer: Observer, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
     state = observer.states[cell]
     advance(model, state, dt_s, drive.current_a, drive.temperature_c, observer.scratch[cell])
-    state[0] = min(max(state[0], -0.1), 1.1)
+    # The mean may overshoot while the surface is right. Holding it to 0..1 would wind up the other modes.
+    state[0] = min(max(state[0], -1.0), 2.0)
     for mode in range(1, len(observer.rates)):
         observer.corrections[cell, mode] *= math.exp(-observer.rates[mode] * dt_s)
 
@@ -83,7 +84,7 @@ def _correct(observer: Observer, model: Model, cell: int, voltage_v: float, sinc
     for mode in range(len(rates)):
         push = weight * observer.gain[mode] * miss_v + observer.switching_gain[mode] * switch
         corrections[mode] += step_s / (1.0 + rates[mode] * step_s) * push
-    observer.states[cell, 0] = min(max(observer.states[cell, 0] + corrections[0], 0.0), 1.0)
+    observer.states[cell, 0] += corrections[0]
     corrections[0] = 0.0
     return expected_v
 
