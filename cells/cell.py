@@ -42,6 +42,7 @@ class ModelError(Settings):
 
     voltage_v: Annotated[Table, table_in("V"), POSITIVE] = Table(values=0.015)
     correlation_s: Seconds = Field(default=300.0, ge=0)
+    capacity_share: float = Field(default=0.005, ge=0, le=1)  # how far the capacity varies from test to test
 
 
 class Cell(Settings):

@@ -1,6 +1,6 @@
 """The parameters of the equivalent-circuit model, as a cell file states them."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -21,6 +21,7 @@ Voltage = Annotated[Table, table_in("V"), NOT_NEGATIVE]
 class RcPair(Settings):
     r_ohm: Resistance
     tau_s: Annotated[Table, table_in("s"), POSITIVE]
+    saturation_a: Amps | None = Field(default=None, gt=0)  # above this, its voltage grows as a logarithm
 
 
 class Hysteresis(Settings):
@@ -28,7 +29,8 @@ class Hysteresis(Settings):
 
     voltage_v: Voltage
     charge_voltage_v: Voltage | None = None
-    rate: float = Field(gt=0)  # the state covers 63 % of its way in 1/rate of the capacity
+    rate: float = Field(gt=0)  # in 1/rate of the capacity, the state covers 63 % of its way, or if linear, moves by 1
+    form: Literal["exponential", "linear"] = "exponential"  # a linear one is undone by a charge put back, as in LFP
 
 
 class Saturation(Settings):
@@ -78,7 +80,9 @@ class Circuit(Settings):
             kernels.ERROR: error_v,
         }
         tables = [columns[column] for column in range(kernels.FIRST_PAIR)]
-        tables += [table for pair in self.rc for table in (pair.r_ohm, pair.tau_s)]
+        tables += [
+            table for pair in self.rc for table in (pair.r_ohm, pair.tau_s, Table(values=pair.saturation_a or 0))
+        ]
         socs = np.unique(np.clip([soc for table in tables for soc in table.soc], *np.take(self.ocv_v.soc, [0, -1])))
         temperatures_c = np.unique([point for table in tables for point in table.temperature_c])
         if len(temperatures_c) < 2:
@@ -93,6 +97,7 @@ class Circuit(Settings):
             coulombic_efficiency=coulombic_efficiency,
             pairs=len(self.rc),
             hysteresis_rate=hysteresis.rate if hysteresis else 0.0,
+            linear_hysteresis=hysteresis is not None and hysteresis.form == "linear",
             saturation_current_a=self.saturation.current_a if self.saturation else 0.0,
             activation_k=self.activation_energy_j_per_mol / GAS_CONSTANT_J_PER_MOL_K,
             soc_knots=socs,

@@ -14,7 +14,7 @@ REGISTRY = Registry(
     Estimator,
     group="bms.estimators",
     builtin={
-        "default": "estimators.kalman:Ekf",
+        "default": "estimators.default:Default",
         "coulomb": "estimators.simple:CoulombCounter",
         "ocv": "estimators.simple:OcvLookup",
         "ekf": "estimators.kalman:Ekf",

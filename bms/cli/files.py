@@ -10,9 +10,12 @@ from bms.cli import options
 
 
 def fit(
-    ocv: Annotated[list[Path], Option(metavar="FILE", help="A slow discharge and charge, at about C/20. It repeats.")],
     dynamic: Annotated[list[Path], Option(metavar="FILE", help="A drive cycle or pulse test. It repeats.")],
     out: Annotated[Path, Option(metavar="CELL.toml", help="The cell file to write.")],
+    ocv: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="A slow discharge and charge, at about C/20. It repeats. A pulse test needs none."),
+    ] = None,
     model: Annotated[str, Option(metavar="NAME", help="ecm, arx, hysteresis or spm.")] = "ecm",
     start_cell: Annotated[str | None, Option(metavar="NAME|FILE", help="For spm: the cell to start from.")] = None,
     window: Annotated[
@@ -36,6 +39,7 @@ def fit(
     from bms.cli.session import soc_option
     from cells.support.units import quantity
 
+    ocv = ocv or []
     require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
     logs = {path: hal.read_log(path) for path in (*ocv, *dynamic)}

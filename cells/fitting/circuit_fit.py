@@ -1,158 +1,161 @@
 """Finds the circuit's parameters: a search over the few nonlinear ones, around a linear fit of the tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cells.circuit import Circuit
-from cells.fitting.lab_test import Trial
-from cells.fitting.regression import Samples, Term, solve
+from cells.fitting.dynamics import Dynamics
+from cells.fitting.lab_test import Trial, temperature_groups
+from cells.fitting.regression import Regression, Samples, Term
 from cells.fitting.slow_test import OCV_KNOTS, SlowTest, invertible
 from cells.support.arrays import Floats, Ints, rounded
 from cells.support.constants import GAS_CONSTANT_J_PER_MOL_K
-from cells.table import Table
 
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
-_CORRECTION_KNOTS = np.unique(np.r_[0, 0.01, 0.02, 0.05:0.96:0.05, 0.98, 0.99, 1].round(3))
+_FINE_KNOTS = np.unique(np.r_[0, 0.01, 0.02, 0.04, 0.06, 0.08, 0.1:0.95:0.03, 0.96, 0.98, 0.99, 0.996, 1].round(3))
 _ANYWHERE = np.array([0.0])
 _SLOW_TEST_WEIGHT = 0.2  # shared by the slow branches; the dynamic tests share 1
-_ROWS_TO_SEARCH_ON = 15_000
-_DISTINCT_TEMPERATURES_K = 6.0
+_ROWS_TO_SEARCH_ON = 12_000
+_ROWS_TO_FIT = 150_000
 _LONGEST_TAU_S = 1500.0  # a slower pair cannot be told from a change in the OCV
-_HYSTERESIS_RATES = (10.0, 50.0, 300.0)  # lowest, first guess, highest
+_HYSTERESIS_RATES = (3.0, 30.0, 300.0)  # lowest, first guess, highest
 _ACTIVATIONS_K = (100.0, 3000.0, 10_000.0)
-
-
-@dataclass(frozen=True)
-class Dynamics:
-    """The parameters in which voltage is not linear."""
-
-    taus_s: tuple[float, ...]
-    hysteresis_rate: float  # 0 for none
-    activation_k: float  # 0 for none
-
-    def drives(self, trial: Trial, capacity_ah: float) -> Floats:
-        """A column for each resistance and one for hysteresis: the voltage that one unit of it would add."""
-        from cells.kernels.circuit import arrhenius_factors
-        from cells.kernels.solve import simulate
-
-        # The states do not depend on the tables, so any tables serve to compute them.
-        model = Circuit.parse(
-            {
-                "ocv_v": {"soc": [0, 1], "values": [1, 2]},
-                "r0_ohm": 1,
-                "rc": [{"r_ohm": 0, "tau_s": tau_s} for tau_s in self.taus_s],
-                "hysteresis": {"voltage_v": 0, "rate": self.hysteresis_rate or 1},
-            }
-        ).compile(capacity_ah, 1.0, Table(values=1))
-        start = np.r_[1.0, np.zeros(len(self.taus_s)), trial.first_hysteresis]
-        states, _ = simulate(model, start, trial.time_s, trial.current_a, trial.temperature_c)
-        factor = arrhenius_factors(self.activation_k, trial.temperature_c)
-        return np.column_stack([-factor[:, None] * np.column_stack([trial.current_a, states[:, 1:-1]]), states[:, -1]])
+_SATURATIONS_C = (0.05, 0.5, 3.0)
+_SLOW_SATURATIONS_C = (0.02, 0.2, 3.0)
+_GOOD_FIT_V = 0.005
+_HYSTERESIS_FORMS = ("exponential", "linear")
 
 
 class CircuitFit:
-    def __init__(self, slow: SlowTest, dynamic: Sequence[Trial], capacity_ah: float) -> None:
-        self._slow, self._dynamic, self._capacity_ah = slow, dynamic, capacity_ah
-        self._trials = [*dynamic, *slow.branches]
-        self._ocv_v, _ = slow.curves_v()
-        self._temperature_knots_c = temperature_groups(dynamic)
+    def __init__(
+        self, slow_test: SlowTest, tests: Sequence[Sequence[Trial]], capacity_ah: float, rc_pairs: int, hysteresis: bool
+    ) -> None:
+        """Each of the dynamic `tests` comes as the folds that can be left out."""
+        slow, dynamic = slow_test.branches, [fold for test in tests for fold in test]
+        self._ocv_v, self._dynamic, self._capacity_ah = slow_test.curves_v()[0], dynamic, capacity_ah
+        self._trials, self._temperature_knots_c = [*dynamic, *slow], temperature_groups(dynamic)
+        self._weights = [np.full(len(fold.soc), 1 / len(test) / len(tests)) for test in tests for fold in test]
+        self._weights += [_slow_weights(branch) * _SLOW_TEST_WEIGHT / len(slow) for branch in slow]
 
-    def run(self, rc_pairs: int, hysteresis: bool) -> Circuit:
-        dynamics = self._search(rc_pairs, hysteresis)
-        (correction_v, *tables), _ = self._solve(dynamics, self._temperature_knots_c, stride=1)
-        resistances = tables[: 1 + len(dynamics.taus_s)]
-        r0_ohm, *pairs_ohm = (_table(values, _SOC_KNOTS, self._temperature_knots_c) for values in resistances)
+        # Where the model cannot follow, as near empty, it must not bend the rest. So those samples count for less.
+        self._discount(
+            Dynamics((5.0, 50.0, 500.0), 30.0 * hysteresis, 3000.0 * self._heated, capacity_ah / 2, "linear")
+        )
+        searches = [self._search(rc_pairs, form) for form in (_HYSTERESIS_FORMS if hysteresis else [None])]
+        self._dynamics = min(searches, key=lambda found: found[0])[1]
+        self._regression = self._regress(self._dynamics, self._temperature_knots_c, _ROWS_TO_FIT)[0]
+
+    @property
+    def _heated(self) -> bool:
+        return len(self._temperature_knots_c) > 1
+
+    def circuit(self, without: int | None = None) -> Circuit:
+        """Fitted to all the tests, or with its tables fitted to all but one fold."""
+        dynamics, knots_c = self._dynamics, self._temperature_knots_c
+        correction_v, by_temperature_v, r0_ohm, *tables = self._regression.solve(without)
+        ocv_v = self._ocv_v + np.interp(OCV_KNOTS, _FINE_KNOTS, correction_v[0])
+        curves_v = np.array([invertible(ocv_v + np.interp(OCV_KNOTS, _SOC_KNOTS, row)) for row in by_temperature_v])
         circuit: dict[str, Any] = {
-            "ocv_v": {"soc": OCV_KNOTS.tolist(), "values": self._corrected_ocv_v(correction_v[0]).tolist()},
-            "r0_ohm": r0_ohm,
-            "rc": [{"r_ohm": r_ohm, "tau_s": tau_s} for r_ohm, tau_s in zip(pairs_ohm, dynamics.taus_s, strict=True)],
+            "ocv_v": _table(curves_v, OCV_KNOTS, knots_c, digits=6),
+            "r0_ohm": _table(r0_ohm, _SOC_KNOTS, knots_c),
+            "rc": [{"r_ohm": _table(tables.pop(0), _SOC_KNOTS, knots_c), "tau_s": tau_s} for tau_s in dynamics.taus_s],
+            "saturation": {"voltage_v": _table(tables.pop(0), _SOC_KNOTS, knots_c), "current_a": dynamics.saturation_a},
             "activation_energy_j_per_mol": round(dynamics.activation_k * GAS_CONSTANT_J_PER_MOL_K),
         }
-        if hysteresis:
-            circuit["hysteresis"] = {"voltage_v": _table(tables[-1], _SOC_KNOTS), "rate": dynamics.hysteresis_rate}
+        if dynamics.slow_saturation_a:
+            circuit["rc"][-1]["saturation_a"] = dynamics.slow_saturation_a
+        if dynamics.hysteresis_rate:
+            size_v = _table(tables.pop(0), _FINE_KNOTS, _ANYWHERE)
+            circuit["hysteresis"] = {
+                "voltage_v": size_v,
+                "rate": dynamics.hysteresis_rate,
+                "form": dynamics.hysteresis_form,
+            }
         return Circuit.parse(circuit)
 
-    def _search(self, rc_pairs: int, hysteresis: bool) -> Dynamics:
+    def _discount(self, dynamics: Dynamics) -> None:
+        regression, rows = self._regress(dynamics, _ANYWHERE, 4 * _ROWS_TO_SEARCH_ON)
+        misses_v = regression.misses_v(regression.solve())
+        for trial, weights, own, miss_v in zip(self._trials, self._weights, rows, misses_v, strict=True):
+            # By the size of the miss around each SOC, not by each sample's own, which would favour the lucky ones.
+            bins = np.round(trial.soc / 0.04).astype(int).clip(0, 25)
+            squares_v2 = np.bincount(bins[own], miss_v**2, 26) / np.maximum(np.bincount(bins[own], minlength=26), 1)
+            weights /= 1 + squares_v2[bins] / (2 * _GOOD_FIT_V) ** 2
+
+    def _search(self, rc_pairs: int, hysteresis_form: str | None) -> tuple[float, Dynamics]:
+        """The misfit, and the best values."""
         from scipy.optimize import least_squares
 
         step_s = max(min(float(np.median(np.diff(trial.time_s))) for trial in self._dynamic), 0.1)
         shortest_s = min(2 * step_s, _LONGEST_TAU_S / 10)  # a faster pair cannot be told from R0
         guesses_s = np.geomspace(shortest_s, _LONGEST_TAU_S, 2 * rc_pairs + 1)[1::2]
-        heated = len(self._temperature_knots_c) > 1
-        ranges = [(shortest_s, guess_s, _LONGEST_TAU_S) for guess_s in guesses_s]
-        ranges += [_HYSTERESIS_RATES] * hysteresis + [_ACTIVATIONS_K] * heated
+        others = {"saturation_a": tuple(rate * self._capacity_ah for rate in _SATURATIONS_C)}
+        if rc_pairs > 1:
+            others["slow_saturation_a"] = tuple(rate * self._capacity_ah for rate in _SLOW_SATURATIONS_C)
+        others |= {"hysteresis_rate": _HYSTERESIS_RATES} if hysteresis_form else {}
+        others |= {"activation_k": _ACTIVATIONS_K} if self._heated else {}
 
         def unpack(logarithms: Floats) -> Dynamics:
             values = np.exp(logarithms).tolist()
-            taus_s = tuple(sorted(values[:rc_pairs]))
-            return Dynamics(taus_s, values[rc_pairs] if hysteresis else 0.0, values[-1] if heated else 0.0)
+            named = dict(zip(others, values[rc_pairs:], strict=True))
+            return Dynamics(tuple(sorted(values[:rc_pairs])), hysteresis_form=hysteresis_form or "linear", **named)
 
-        if not ranges:
-            return unpack(np.empty(0))
-        stride = 1 + sum(len(trial.time_s) for trial in self._trials) // _ROWS_TO_SEARCH_ON
-        lowest, guess, highest = np.log(ranges).T
-        found = least_squares(
-            lambda logarithms: 1e3 * self._solve(unpack(logarithms), _ANYWHERE, stride)[1],
-            guess,
-            bounds=(lowest, highest),
-            diff_step=1e-3,
-            ftol=1e-3,
-            max_nfev=20,
-        )
-        best = unpack(found.x)
+        def misses_mv(logarithms: Floats) -> Floats:
+            regression, rows = self._regress(unpack(logarithms), _ANYWHERE, _ROWS_TO_SEARCH_ON)
+            parts = zip(regression.misses_v(regression.solve()), self._weights, rows, strict=True)
+            return np.concatenate([1e3 * miss_v * np.sqrt(weights[own] / len(own)) for miss_v, weights, own in parts])
+
+        lowest, guess, highest = np.log(
+            [*((shortest_s, each, _LONGEST_TAU_S) for each in guesses_s), *others.values()]
+        ).T
+        found = least_squares(misses_mv, guess, bounds=(lowest, highest), diff_step=1e-3, ftol=3e-3, max_nfev=10)
+        best = unpack(np.log(rounded(np.exp(found.x), 3)))
         # Two pairs with nearly the same time constant are one pair.
         taus_s = [tau_s for tau_s, next_s in pairwise([*best.taus_s, np.inf]) if next_s > 1.5 * tau_s]
-        return Dynamics(tuple(rounded(taus_s, 3)), rounded(best.hysteresis_rate, 3), best.activation_k)
+        return found.cost, replace(
+            best, taus_s=tuple(rounded(taus_s)), **{name: rounded(getattr(best, name)) for name in others}
+        )
 
-    def _solve(self, dynamics: Dynamics, temperature_knots_c: Floats, stride: int) -> tuple[list[Floats], Floats]:
-        """The OCV correction, the resistances and the hysteresis, and the weighted residuals."""
-        columns = []
-        for number, trial in enumerate(self._trials):
-            rows = np.flatnonzero(np.isfinite(trial.voltage_v))[::stride]
-            if number < len(self._dynamic):
-                weight = np.full(len(rows), 1 / len(self._dynamic))
-            else:
-                weight = _slow_weights(trial, rows) * _SLOW_TEST_WEIGHT / len(self._slow.branches)
-            measured = np.column_stack([trial.soc, trial.temperature_c, trial.voltage_v])[rows]
-            columns.append(
-                np.column_stack([weight / len(rows), measured, dynamics.drives(trial, self._capacity_ah)[rows]])
-            )
-        weight, soc, temperature_c, voltage_v, *resistances, hysteresis = np.vstack(columns).T
-        samples = Samples(soc, temperature_c, voltage_v - np.interp(soc, OCV_KNOTS, self._ocv_v), weight / weight.sum())
-
+    def _regress(
+        self, dynamics: Dynamics, temperature_knots_c: Floats, most_rows: int
+    ) -> tuple[Regression, list[Ints]]:
+        """The regression, and the rows of each test that it takes."""
         typical_ohm = 0.03 / self._capacity_ah
-        terms = [Term(np.ones(len(soc)), _CORRECTION_KNOTS, _ANYWHERE, -np.inf, 0.02, shrink=0.1)]
-        for number, drive in enumerate(resistances):
-            lowest_ohm = 0.0 if number else 0.01 * typical_ohm
-            terms.append(Term(drive, _SOC_KNOTS, temperature_knots_c, lowest_ohm, typical_ohm))
-        if dynamics.hysteresis_rate:
-            terms.append(Term(hysteresis, _SOC_KNOTS, _ANYWHERE, 0.0, 0.01))
-        tables, residual_v = solve(terms, samples)
-        return tables, np.sqrt(samples.weight) * residual_v
+        terms = [
+            Term(_FINE_KNOTS, _ANYWHERE, -0.5, 0.02, shrink=0.1),
+            Term(_SOC_KNOTS, temperature_knots_c, -0.1, 0.005, shrink=0.1),
+            Term(_SOC_KNOTS, temperature_knots_c, 0.01 * typical_ohm, typical_ohm),
+            *[Term(_SOC_KNOTS, temperature_knots_c, 0.0, typical_ohm)] * len(dynamics.taus_s),
+            Term(_SOC_KNOTS, temperature_knots_c, 0.0, 0.01, shrink=0.01),
+            *[Term(_FINE_KNOTS, _ANYWHERE, 0.0, 0.01)] * bool(dynamics.hysteresis_rate),
+        ]
+        groups, taken = [], []
+        for trial, weights in zip(self._trials, self._weights, strict=True):
+            rows = np.flatnonzero(np.isfinite(trial.voltage_v))
+            # At random, since an even stride could fall in step with a repeating load.
+            share = min(1.0, most_rows / len(self._trials) / len(rows))
+            rows = rows[np.random.default_rng(0).random(len(rows)) < share]
+            soc = trial.soc[rows]
+            drives = np.hstack([np.ones((len(rows), 2)), dynamics.drives(trial, self._capacity_ah)[rows]])
+            target_v = trial.voltage_v[rows] - np.interp(soc, OCV_KNOTS, self._ocv_v)
+            groups.append(
+                Samples(soc, trial.temperature_c[rows], drives[:, : len(terms)], target_v, weights[rows] / len(rows))
+            )
+            taken.append(rows)
+        return Regression(terms, groups), taken
 
-    def _corrected_ocv_v(self, correction_v: Floats) -> Floats:
-        return invertible(self._ocv_v + np.interp(OCV_KNOTS, _CORRECTION_KNOTS, correction_v))
 
-
-def _slow_weights(branch: Trial, rows: Ints) -> Floats:
-    soc = branch.soc[rows]
+def _slow_weights(branch: Trial) -> Floats:
     # Near its ends a slow branch runs into the cycler's cut-off, which the circuit is not meant to follow. But the
     # start of the discharge is all that pins the OCV of a full cell, when the dynamic tests start under load.
-    return np.where(soc > 0.98, 30.0 * (branch.soc[0] > 0.98), soc > 0.02)
+    return np.where(branch.soc > 0.98, 30.0 * (branch.soc[0] > 0.98), branch.soc > 0.02)
 
 
-def temperature_groups(trials: Sequence[Trial]) -> Floats:
-    """The distinct temperatures at which the tests were run."""
-    means_c = np.sort([trial.temperature_c.mean() for trial in trials])
-    groups = np.split(means_c, 1 + np.flatnonzero(np.diff(means_c) > _DISTINCT_TEMPERATURES_K))
-    return np.array([group.mean() for group in groups]).round(1)
-
-
-def _table(values: Floats, soc_knots: Floats, temperature_knots_c: Floats = _ANYWHERE) -> dict[str, Any]:
+def _table(values: Floats, soc_knots: Floats, temperature_knots_c: Floats, digits: int = 4) -> dict[str, Any]:
     if len(temperature_knots_c) == 1:
-        return {"soc": soc_knots.tolist(), "values": rounded(values[0])}
-    return {"soc": soc_knots.tolist(), "temperature_c": temperature_knots_c.tolist(), "values": rounded(values)}
+        return {"soc": soc_knots.tolist(), "values": rounded(values[0], digits)}
+    return {"soc": soc_knots.tolist(), "temperature_c": temperature_knots_c.tolist(), "values": rounded(values, digits)}

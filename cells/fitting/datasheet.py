@@ -31,14 +31,14 @@ class Datasheet(Settings):
             "min_voltage_v": round(float(np.nanmin(voltage_v)), 2),
             "max_voltage_v": round(float(np.nanmax(voltage_v)), 2),
             "max_discharge_a": _rounded_up(current_a.max()),
-            # With no charge in any log, the slow test's own rate is the one known to be gentle.
-            "max_charge_a": _rounded_up(max(-current_a.min(), slow[0].current_a.max())),
+            # With no charge in any log, the usual rate of the logs stands in.
+            "max_charge_a": _rounded_up(max(-current_a.min(), np.median(np.abs(current_a[current_a > 0])))),
             "min_temperature_c": math.floor(temperature_c.min()),
             "max_temperature_c": math.ceil(temperature_c.max()),
         }
         if "max_voltage_v" not in self.limits:
             # A regenerative pulse may pass the voltage at which a charge ends.
-            seen["charge_voltage_v"] = round(max(float(np.nanmax(trial.voltage_v)) for trial in slow), 2)
+            seen["charge_voltage_v"] = round(max(float(np.nanmax(trial.voltage_v)) for trial in slow or dynamic), 2)
         with located("the datasheet's limits"):
             return Limits.parse({**seen, "inferred": [key for key in seen if key not in self.limits], **self.limits})
 

@@ -1,21 +1,23 @@
 """The whole fit, from lab tests to a cell."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cells.cell import Cell
 from cells.circuit import Circuit
 from cells.fitting import residuals
-from cells.fitting.circuit_fit import CircuitFit, temperature_groups
+from cells.fitting.circuit_fit import CircuitFit
 from cells.fitting.datasheet import Datasheet
-from cells.fitting.lab_test import LabTest, Trial
+from cells.fitting.lab_test import LabTest, Trial, temperature_groups
 from cells.fitting.particle_fit import fit_particles
+from cells.fitting.pulse_test import read_pulse_test
 from cells.fitting.simple_circuits import fit_arx, fit_hysteresis
 from cells.fitting.slow_test import SlowTest, read_slow_test
 from cells.fitting.soc_scale import settle_capacity_ah, with_soc
 from cells.particles import Particles
+from cells.support.arrays import Floats
 from cells.support.errors import InputError, unknown
 from cells.support.files import PathLike
 
@@ -26,12 +28,16 @@ _POOR_FIT_V = 0.05
 
 @dataclass(frozen=True)
 class TestError:
-    """The fitted cell's voltage error on one of the tests that it was fitted to."""
+    """The fitted cell's voltage error on one of the dynamic tests."""
 
     name: str
     start_soc: float
     rms_v: float
     max_v: float
+    left_out_rms_v: float  # with the tables fitted without it; NaN for the models that have no tables
+    test: Trial = field(repr=False)
+    error_v: Floats = field(repr=False)  # measured less modelled
+    left_out_error_v: Floats = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ def fit(
 ) -> Fit:
     """Fit a model, one of `MODELS`, to slow OCV tests and dynamic tests of one cell.
 
+    With no slow test, one of the dynamic tests must be a pulse test with rests from full to empty.
     `start_soc` is where the dynamic tests without a soc_ref start. Left out, it is found from their voltage.
     `window_s` is the part of each dynamic test to fit, from its start. The model `spm` needs a `start_cell`.
     """
@@ -65,13 +72,14 @@ def fit(
         raise InputError(
             "the model spm, and only that, is fitted from a starting cell (--start-cell), such as lfp-spm."
         )
-    if not ocv or not dynamic:
-        raise InputError("a fit needs a slow OCV test and at least one dynamic test.")
+    if not dynamic:
+        raise InputError("a fit needs at least one dynamic test (--dynamic): a drive cycle or a pulse test.")
     if not 0 <= rc_pairs <= MOST_RC_PAIRS:
         raise InputError(f"a fit takes 0 to {MOST_RC_PAIRS} RC pairs, not {rc_pairs}.")
     sheet = Datasheet.read(datasheet) if datasheet else Datasheet()
     slow_trials, trials = [Trial.of(test) for test in ocv], [Trial.of(test) for test in dynamic]
-    slow = min(map(read_slow_test, slow_trials), key=lambda test: abs(test.temperature_c - 25))
+    slow_tests = [read_slow_test(trial) for trial in slow_trials] or [read_pulse_test(trials)]
+    slow = min(slow_tests, key=lambda test: abs(test.temperature_c - 25))
     for trial in trials:
         _check_dynamic(trial, slow)
     limits = sheet.complete_limits(slow_trials, trials)
@@ -86,11 +94,14 @@ def fit(
         if guessed and trial.soc[0] < 0.99
     ]
     trials = [trial.within(*window_s) for trial in trials] if window_s else trials
+    folds = residuals.folds(trials)
+    partial: list[Circuit] = []
     if start_cell:
         fitted: Circuit | Particles = fit_particles(start_cell, slow, trials, capacity_ah)
     elif model == "ecm":
         # Without a charge branch, hysteresis cannot be told from the OCV.
-        fitted = CircuitFit(slow, trials, capacity_ah).run(rc_pairs, hysteresis and slow.charge is not None)
+        found = CircuitFit(slow, folds, capacity_ah, rc_pairs, hysteresis and slow.charge is not None)
+        fitted, partial = found.circuit(), [found.circuit(without=fold) for fold in range(sum(map(len, folds)))]
     else:
         fitted = fit_arx(slow, trials) if model == "arx" else fit_hysteresis(slow, trials, capacity_ah)
     cell = Cell.parse(
@@ -106,12 +117,20 @@ def fit(
         }
     )
     errors_v = [residuals.open_loop_error_v(cell, trial) for trial in trials]
+    left_out_v = residuals.left_out_errors_v(cell, partial, folds) if partial else errors_v
     errors = tuple(
-        TestError(trial.name, float(trial.soc[0]), float(np.sqrt(np.nanmean(each**2))), float(np.nanmax(np.abs(each))))
-        for trial, each in zip(trials, errors_v, strict=True)
+        _test_error(trial, error_v, unseen_v if partial else error_v * np.nan)
+        for trial, error_v, unseen_v in zip(trials, errors_v, left_out_v, strict=True)
     )
-    cell = cell.model_copy(update={"model_error": residuals.summarise(trials, errors_v)})
+    cell = cell.model_copy(update={"model_error": residuals.summarise(cell, trials, left_out_v)})
     return Fit(cell, errors, (*doubts, *_warnings(slow, len(ocv), trials, errors)))
+
+
+def _test_error(trial: Trial, error_v: Floats, left_out_v: Floats) -> TestError:
+    known = np.isfinite(error_v)
+    rms_v, left_out_rms_v = (float(np.sqrt(np.mean(each[known] ** 2))) for each in (error_v, left_out_v))
+    most_v = float(np.abs(error_v[known]).max())
+    return TestError(trial.name, float(trial.soc[0]), rms_v, most_v, left_out_rms_v, trial, error_v, left_out_v)
 
 
 def _check_dynamic(trial: Trial, slow: SlowTest) -> None:
@@ -131,11 +150,17 @@ def _check_dynamic(trial: Trial, slow: SlowTest) -> None:
 
 def _warnings(slow: SlowTest, slow_tests: int, trials: Sequence[Trial], errors: Sequence[TestError]) -> Iterator[str]:
     if slow_tests > 1:
-        yield f"The OCV curve is that of {slow.discharge.name}, the slow test nearest 25 °C, at every temperature."
-    if slow.charge is None:
+        yield f"Of the slow tests, only {slow.discharge.name}, the nearest to 25 °C, shapes the OCV curve."
+    if not slow_tests:
+        yield f"With no slow test, capacity and OCV come from the rests of {slow.discharge.name}, with no hysteresis."
+    elif slow.charge is None:
         yield f"{slow.discharge.name} has no full slow charge, so the OCV is the discharge branch, with no hysteresis."
     if len(temperatures_c := temperature_groups(trials)) == 1:
         yield f"The dynamic tests were all near {temperatures_c[0]:.0f} °C, so the resistances hold only there."
+    elif temperatures_c[0] > 5 or temperatures_c[-1] < 35:
+        yield f"The dynamic tests cover {temperatures_c[0]:.0f} to {temperatures_c[-1]:.0f} °C. Beyond is a guess."
+    if max(np.max(np.maximum.accumulate(trial.soc[::-1])[::-1] - trial.soc) for trial in trials) < 0.1:
+        yield "No dynamic test has a sustained charge, so the model takes charging to mirror discharging."
     lowest, highest = min(trial.soc.min() for trial in trials), max(trial.soc.max() for trial in trials)
     if lowest > 0.2 or highest < 0.9:
         yield f"The dynamic tests cover only {lowest:.0%} to {highest:.0%} SOC. Beyond it the resistances are a guess."

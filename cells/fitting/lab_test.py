@@ -1,5 +1,6 @@
 """One cell's measurements, as the fit takes them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +10,7 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError
 
 _FEWEST_ROWS = 30
+_DISTINCT_TEMPERATURES_K = 6.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,13 @@ class Trial:
     def part(self, rows: slice) -> Self:
         names = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+
+def temperature_groups(trials: Sequence[Trial]) -> Floats:
+    """The distinct temperatures at which the tests were run."""
+    means_c = np.sort([trial.temperature_c.mean() for trial in trials])
+    groups = np.split(means_c, 1 + np.flatnonzero(np.diff(means_c) > _DISTINCT_TEMPERATURES_K))
+    return np.array([group.mean() for group in groups]).round(1)
 
 
 def _held(values: Floats, default: float) -> Floats:

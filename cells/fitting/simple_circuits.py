@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cells.circuit import Circuit
-from cells.fitting.circuit_fit import Dynamics
+from cells.fitting.dynamics import Dynamics
 from cells.fitting.lab_test import Trial
 from cells.fitting.slow_test import OCV_KNOTS, SlowTest, invertible
 from cells.support.arrays import Floats, rounded

@@ -44,7 +44,7 @@ class SlowTest:
 
 def read_slow_test(test: Trial) -> SlowTest:
     drawn_ah = test.drawn_ah
-    falling = _widest_swing(drawn_ah, test.current_a)
+    falling = widest_swing(drawn_ah, test.current_a)
     if falling is None:
         raise InputError(f"{test.name} has no discharge. An OCV test is a slow discharge from full to empty.")
     discharge = test.part(falling)
@@ -53,7 +53,7 @@ def read_slow_test(test: Trial) -> SlowTest:
     discharge = replace(discharge, soc=1 - discharge.drawn_ah / capacity_ah, first_hysteresis=1.0)
 
     charge, efficiency = None, 1.0
-    if rising := _widest_swing(-drawn_ah, -test.current_a):
+    if rising := widest_swing(-drawn_ah, -test.current_a):
         branch = test.part(rising)
         returned_ah = -float(branch.drawn_ah[-1])
         if returned_ah > _LEAST_CHARGE_RETURNED * capacity_ah and _hours_under_load(branch) > _SHORTEST_BRANCH_H:
@@ -74,7 +74,7 @@ def invertible(ocv_v: Floats) -> Floats:
     return np.asarray(isotonic_regression(ocv_v - tilt_v).x + tilt_v).round(5)
 
 
-def _widest_swing(charge_ah: Floats, current_a: Floats) -> slice | None:
+def widest_swing(charge_ah: Floats, current_a: Floats) -> slice | None:
     """The rows over which `charge_ah` rises the most, less any rest at either end."""
     last = int(np.argmax(charge_ah - np.minimum.accumulate(charge_ah)))
     first = int(np.argmin(charge_ah[: last + 1]))

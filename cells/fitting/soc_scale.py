@@ -5,36 +5,51 @@ from dataclasses import replace
 
 import numpy as np
 
-from cells.fitting.circuit_fit import Dynamics
+from cells.fitting.dynamics import Dynamics
 from cells.fitting.lab_test import Trial
 from cells.fitting.slow_test import OCV_KNOTS, SlowTest
 from cells.support.errors import InputError
 
 _FULL = 0.98
 _LEAST_SOC_SWING = 0.3
+_SLOW_CAPACITY_DOUBT = 0.01
 _WIDEST_CAPACITY_MISMATCH = 0.2
 _ROUGH_DYNAMICS = Dynamics(taus_s=(5.0, 50.0, 500.0), hysteresis_rate=50.0, activation_k=3000.0)
 
 
 def settle_capacity_ah(slow: SlowTest, trials: Sequence[Trial]) -> float:
-    """The capacity that the tests' soc_ref implies, since that is the user's scale, or else the slow test's."""
-    implied_ah = []
+    """The capacity that the tests' soc_ref implies, since that is the user's scale.
+
+    The more the tests disagree on it, the more the slow test's own counts.
+    """
     for trial in trials:
-        drawn_ah = _stored_charge_drawn_ah(trial, slow.coulombic_efficiency)
-        if np.ptp(drawn_ah) > (1 + _WIDEST_CAPACITY_MISMATCH) * slow.capacity_ah:
+        moved_ah = np.ptp(_stored_charge_drawn_ah(trial, slow.coulombic_efficiency))
+        if moved_ah > (1 + _WIDEST_CAPACITY_MISMATCH) * slow.capacity_ah:
             raise InputError(
-                f"{trial.name} moves {np.ptp(drawn_ah):.3g} Ah, but {slow.discharge.name} shows a capacity of "
+                f"{trial.name} moves {moved_ah:.3g} Ah, but {slow.discharge.name} shows a capacity of "
                 f"{slow.capacity_ah:.3g} Ah. Both must be of one cell, and the slow test from full to empty."
             )
-        if np.ptp(trial.soc) >= _LEAST_SOC_SWING:
-            implied_ah.append(-float(np.polyfit(trial.soc, drawn_ah, 1)[0]))
-            if abs(implied_ah[-1] / slow.capacity_ah - 1) > _WIDEST_CAPACITY_MISMATCH:
+        for each_ah in implied_capacities_ah([trial], slow.coulombic_efficiency):
+            if abs(each_ah / slow.capacity_ah - 1) > _WIDEST_CAPACITY_MISMATCH:
                 raise InputError(
-                    f"{trial.name}: its soc_ref and current imply {implied_ah[-1]:.3g} Ah, but "
+                    f"{trial.name}: its soc_ref and current imply {each_ah:.3g} Ah, but "
                     f"{slow.discharge.name} shows {slow.capacity_ah:.3g} Ah. Check that both are of the same cell, "
                     "or remove the soc_ref column."
                 )
-    return float(np.median(implied_ah)) if implied_ah else slow.capacity_ah
+    if not (implied_ah := implied_capacities_ah(trials, slow.coulombic_efficiency)):
+        return slow.capacity_ah
+    doubt_ah2 = np.var(implied_ah, ddof=1) / len(implied_ah) if len(implied_ah) > 1 else 0.0
+    share = doubt_ah2 / (doubt_ah2 + (_SLOW_CAPACITY_DOUBT * slow.capacity_ah) ** 2)
+    return float(np.mean(implied_ah) + share * (slow.capacity_ah - np.mean(implied_ah)))
+
+
+def implied_capacities_ah(trials: Sequence[Trial], efficiency: float) -> list[float]:
+    """Charge drawn over SOC lost, for each test whose SOC is known and moves far enough."""
+    return [
+        -float(np.polyfit(trial.soc, _stored_charge_drawn_ah(trial, efficiency), 1)[0])
+        for trial in trials
+        if np.ptp(trial.soc) >= _LEAST_SOC_SWING
+    ]
 
 
 def with_soc(trial: Trial, slow: SlowTest, capacity_ah: float, start_soc: float | None = None) -> Trial:

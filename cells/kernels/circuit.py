@@ -11,7 +11,7 @@ from cells.kernels.common import arrhenius, segment, soc_drawn
 from cells.kernels.jit import implements, kernel, subroutine
 from cells.support.arrays import Floats
 
-# The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance and its time constant.
+# The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance, time constant and saturation.
 OCV, R0, R0_CHARGE, HYSTERESIS, HYSTERESIS_CHARGE, SATURATION, ERROR, FIRST_PAIR = range(8)
 
 
@@ -22,6 +22,7 @@ class CircuitModel(NamedTuple):
     coulombic_efficiency: float
     pairs: int
     hysteresis_rate: float  # 0 without hysteresis
+    linear_hysteresis: bool
     saturation_current_a: float  # 0 without a saturating term
     activation_k: float  # activation energy over the gas constant
     soc_knots: Floats
@@ -85,13 +86,19 @@ def _advance(
 ) -> None:
     at = _locate(model, state[0], temperature_c)
     for pair in range(model.pairs):
-        decay[1 + pair] = math.exp(-dt_s / _look_up(model, at, FIRST_PAIR + 2 * pair + 1)[0])
+        decay[1 + pair] = math.exp(-dt_s / _look_up(model, at, FIRST_PAIR + 3 * pair + 1)[0])
         state[1 + pair] = current_a + decay[1 + pair] * (state[1 + pair] - current_a)
     drawn = soc_drawn(model.capacity_ah, model.coulombic_efficiency, current_a, dt_s)
     if model.hysteresis_rate > 0.0:
         last, goal = 1 + model.pairs, -math.copysign(1.0, drawn)
-        decay[last] = math.exp(-abs(model.hysteresis_rate * drawn))
-        state[last] = goal + decay[last] * (state[last] - goal)
+        if model.linear_hysteresis:
+            free = state[last] - model.hysteresis_rate * drawn
+            state[last] = min(max(free, -1.0), 1.0)
+            # Held at its end, its slope is zero. But a state that was in doubt gets there only over some charge.
+            decay[last] = 1.0 / (1.0 + abs(model.hysteresis_rate * drawn)) ** 2 if free * goal > 1.0 else 1.0
+        else:
+            decay[last] = math.exp(-abs(model.hysteresis_rate * drawn))
+            state[last] = goal + decay[last] * (state[last] - goal)
     state[0] -= drawn
     decay[0] = 1.0
 
@@ -113,10 +120,14 @@ def _respond(
     r_ohm, r_slope = _look_up(model, at, R0_CHARGE if current_a < 0.0 else R0)
     drop_v, drop_slope = r_ohm * current_a, r_slope * current_a
     for pair in range(model.pairs):
-        r_ohm, r_slope = _look_up(model, at, FIRST_PAIR + 2 * pair)
-        drop_v += r_ohm * state[1 + pair]
-        drop_slope += r_slope * state[1 + pair]
+        r_ohm, r_slope = _look_up(model, at, FIRST_PAIR + 3 * pair)
+        load_a, knee_a = state[1 + pair], model.grid[0, 0, FIRST_PAIR + 3 * pair + 2]
         slope[1 + pair] = -factor * r_ohm
+        if knee_a > 0.0:
+            slope[1 + pair] /= math.sqrt(1.0 + (load_a / knee_a) ** 2)
+            load_a = knee_a * math.asinh(load_a / knee_a)
+        drop_v += r_ohm * load_a
+        drop_slope += r_slope * load_a
     if model.saturation_current_a > 0.0:
         size_v, size_slope = _look_up(model, at, SATURATION)
         drive = math.asinh(current_a / model.saturation_current_a)

@@ -10,12 +10,14 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
+from cells.kernels.linking import LINK_ONLY
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: it lets the compiler drop the NaN checks that missing readings rely on.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Python never calls a subroutine, and the wrappers that would let it take longer to compile than its body.
-_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, **LINK_ONLY}
 _IMPLEMENTED: dict[Callable[..., Any], set[type]] = {}
 
 

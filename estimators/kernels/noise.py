@@ -8,7 +8,7 @@ from cells.kernels.model import Model, respond
 from cells.support.arrays import Floats
 from estimators.kernels.readings import Drive
 
-_LONGEST_STEADY_S = 600.0  # across a longer gap, the last current may well have stopped
+LONGEST_STEADY_S = 600.0  # across a longer gap, the last current may well have stopped
 
 
 class Noise(NamedTuple):
@@ -28,7 +28,13 @@ def _current_doubt_a(model: Model, drive: Drive) -> float:
 
 @subroutine
 def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay: float, drive: Drive) -> float:
-    variance = noise.variance_per_s[state] * dt_s
+    return noise.variance_per_s[state] * dt_s + unmeasured_variance(model, state, dt_s, decay, drive)  # type: ignore[no-any-return]
+
+
+@subroutine
+def unmeasured_variance(model: Model, state: int, dt_s: float, decay: float, drive: Drive) -> float:
+    """What a step adds to a state's variance for want of a reading of the current."""
+    variance = 0.0
     if drive.current_age_s >= 0.0:
         # The error in a held current lasts, so the doubt in SOC grows with time, not with its root.
         doubt_c = _current_doubt_a(model, drive) / model.capacity_ah
@@ -36,9 +42,9 @@ def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay:
             variance += (doubt_c / 3600.0) ** 2 * dt_s * (2.0 * drive.current_age_s + dt_s)
         else:
             variance += (doubt_c * model.state_scale[state]) ** 2 * model.needs_current[state] * (1.0 - decay * decay)
-    elif state == 0 and dt_s > _LONGEST_STEADY_S:
-        variance += (drive.current_a * (dt_s - _LONGEST_STEADY_S) / (3600.0 * model.capacity_ah)) ** 2
-    return variance  # type: ignore[no-any-return]
+    elif state == 0 and dt_s > LONGEST_STEADY_S:
+        variance += (drive.current_a * (dt_s - LONGEST_STEADY_S) / (3600.0 * model.capacity_ah)) ** 2
+    return variance
 
 
 @subroutine
