@@ -86,7 +86,7 @@ class Circuit(Settings):
         socs = np.unique(np.clip([soc for table in tables for soc in table.soc], *np.take(self.ocv_v.soc, [0, -1])))
         temperatures_c = np.unique([point for table in tables for point in table.temperature_c])
         if len(temperatures_c) < 2:
-            temperatures_c = np.array([0.0, 1.0])  # nothing varies with temperature, so any two points serve
+            temperatures_c = np.array([1e3, 2e3])  # nothing varies with temperature, and below these only one row is read
         socs = np.r_[socs[0] - 0.04, socs[0] - 0.02, socs, socs[-1] + 0.02, socs[-1] + 0.04]
         grid = np.stack([table.on_grid(socs, temperatures_c) for table in tables], axis=-1)
         _continue_ocv(socs, grid[:, :, kernels.OCV])
@@ -96,6 +96,7 @@ class Circuit(Settings):
             needs_current=np.array([0.0] + [1.0] * len(self.rc) + [0.0] * bool(hysteresis)),
             coulombic_efficiency=coulombic_efficiency,
             pairs=len(self.rc),
+            taus_vary=any(pair.tau_s.rows.size > 1 for pair in self.rc),
             hysteresis_rate=hysteresis.rate if hysteresis else 0.0,
             linear_hysteresis=hysteresis is not None and hysteresis.form == "linear",
             saturation_current_a=self.saturation.current_a if self.saturation else 0.0,
@@ -103,6 +104,7 @@ class Circuit(Settings):
             soc_knots=socs,
             temperature_knots_c=temperatures_c,
             grid=np.ascontiguousarray(grid),
+            memo=kernels.new_memo(len(self.rc)),
         )
 
 

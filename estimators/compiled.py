@@ -43,5 +43,5 @@ class CompiledEstimator(Estimator):
     def _process(self, dt_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Floats:
         block = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
         readings = dt_s, current_a, voltage_v, temperature_c
-        run_filter(self._filter, self._model, self._bounds, self._memory, self.soc, *readings, block)
+        run_filter(self._filter, self._model, self._bounds, self._memory, self.soc, *readings, block, 0, self.n_cells)
         return block

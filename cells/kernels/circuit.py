@@ -6,13 +6,22 @@ Its state is SOC, the current through each RC pair's resistor, and, with hystere
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from cells.kernels import model as interface
 from cells.kernels.common import arrhenius, segment, soc_drawn
-from cells.kernels.jit import implements, kernel, subroutine
+from cells.kernels.jit import implements, kernel, large_subroutine, subroutine
 from cells.support.arrays import Floats
 
 # The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance, time constant and saturation.
 OCV, R0, R0_CHARGE, HYSTERESIS, HYSTERESIS_CHARGE, SATURATION, ERROR, FIRST_PAIR = range(8)
+
+# The places in `CircuitModel.memo`. Each RC pair then adds its time step, its time constant and their decay.
+_COLUMN, _TEMPERATURE, _ROW, _WARMER, _FACTOR, _CURRENT, _DRIVE, _FIRST_DECAY = range(8)
+
+
+def new_memo(pairs: int) -> Floats:
+    return np.r_[0.0, np.full(_FIRST_DECAY - 1 + 3 * pairs, np.nan)]
 
 
 class CircuitModel(NamedTuple):
@@ -21,6 +30,7 @@ class CircuitModel(NamedTuple):
     needs_current: Floats
     coulombic_efficiency: float
     pairs: int
+    taus_vary: bool
     hysteresis_rate: float  # 0 without hysteresis
     linear_hysteresis: bool
     saturation_current_a: float  # 0 without a saturating term
@@ -28,6 +38,7 @@ class CircuitModel(NamedTuple):
     soc_knots: Floats
     temperature_knots_c: Floats
     grid: Floats  # (temperature, SOC, parameter): one grid for all, so that one search serves them all
+    memo: Floats  # the last arguments and results of the costly functions, so a model must stay in one thread
 
 
 class _Place(NamedTuple):
@@ -36,6 +47,7 @@ class _Place(NamedTuple):
     row: int
     column: int
     warmer: float
+    factor: float  # Arrhenius
     fuller: float
     per_soc: float  # the slope of `fuller`
     soc_beyond: float  # how far SOC lies outside the knots
@@ -43,21 +55,34 @@ class _Place(NamedTuple):
 
 @subroutine
 def _locate(model: CircuitModel, soc: float, temperature_c: float) -> _Place:
-    socs, temperatures = model.soc_knots, model.temperature_knots_c
-    row, column = segment(temperatures, temperature_c), segment(socs, soc)
-    warmer = (temperature_c - temperatures[row]) / (temperatures[row + 1] - temperatures[row])
-    inside = min(max(soc, socs[0]), socs[-1])
+    socs, memo = model.soc_knots, model.memo
+    if temperature_c != memo[_TEMPERATURE]:
+        _note_temperature(model, temperature_c)
+    column, inside = int(memo[_COLUMN]), min(max(soc, socs[0]), socs[-1])
+    if not socs[column] <= soc < socs[column + 1]:
+        memo[_COLUMN] = column = segment(socs, soc)
     per_soc = 1.0 / (socs[column + 1] - socs[column])
-    return _Place(row, column, min(max(warmer, 0.0), 1.0), (inside - socs[column]) * per_soc, per_soc, soc - inside)
+    fuller = (inside - socs[column]) * per_soc
+    return _Place(int(memo[_ROW]), column, memo[_WARMER], memo[_FACTOR], fuller, per_soc, soc - inside)
+
+
+@large_subroutine
+def _note_temperature(model: CircuitModel, temperature_c: float) -> None:
+    knots_c, memo = model.temperature_knots_c, model.memo
+    row = segment(knots_c, temperature_c)
+    memo[_WARMER] = min(max((temperature_c - knots_c[row]) / (knots_c[row + 1] - knots_c[row]), 0.0), 1.0)
+    memo[_TEMPERATURE], memo[_ROW], memo[_FACTOR] = temperature_c, row, arrhenius(model.activation_k, temperature_c)
 
 
 @subroutine
 def _look_up(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, float]:
     """A parameter's value and its slope in SOC. Beyond the grid the OCV keeps its slope, and the others their value."""
-    grid, row, column = model.grid, at.row, at.column
-    low, high = grid[row, column, parameter], grid[row, column + 1, parameter]
-    low += at.warmer * (grid[row + 1, column, parameter] - low)
-    high += at.warmer * (grid[row + 1, column + 1, parameter] - high)
+    # Unsigned indices spare numba's test for negative ones.
+    grid, row, column, own, one = model.grid, np.uint64(at.row), np.uint64(at.column), np.uint64(parameter), np.uint64(1)
+    low, high = grid[row, column, own], grid[row, column + one, own]
+    if at.warmer != 0.0:
+        low += at.warmer * (grid[row + one, column, own] - low)
+        high += at.warmer * (grid[row + one, column + one, own] - high)
     slope = (high - low) * at.per_soc if parameter == OCV or at.soc_beyond == 0.0 else 0.0
     return low + at.fuller * (high - low) + at.soc_beyond * slope, slope
 
@@ -67,9 +92,9 @@ def first_elements(
     model: CircuitModel, soc: float, current_a: float, temperature_c: float
 ) -> tuple[float, float, float]:
     """R0, and the first pair's resistance and time constant."""
-    at, factor = _locate(model, soc, temperature_c), arrhenius(model.activation_k, temperature_c)
+    at = _locate(model, soc, temperature_c)
     r0_ohm, r1_ohm = _look_up(model, at, R0_CHARGE if current_a < 0.0 else R0)[0], _look_up(model, at, FIRST_PAIR)[0]
-    return factor * r0_ohm, factor * r1_ohm, _look_up(model, at, FIRST_PAIR + 1)[0]
+    return at.factor * r0_ohm, at.factor * r1_ohm, _look_up(model, at, FIRST_PAIR + 1)[0]
 
 
 @kernel
@@ -84,9 +109,14 @@ def arrhenius_factors(activation_k: float, temperature_c: Floats) -> Floats:
 def _advance(
     model: CircuitModel, state: Floats, dt_s: float, current_a: float, temperature_c: float, decay: Floats
 ) -> None:
-    at = _locate(model, state[0], temperature_c)
+    memo = model.memo
     for pair in range(model.pairs):
-        decay[1 + pair] = math.exp(-dt_s / _look_up(model, at, FIRST_PAIR + 3 * pair + 1)[0])
+        place, tau_s = _FIRST_DECAY + 3 * pair, model.grid[0, 0, FIRST_PAIR + 3 * pair + 1]
+        if model.taus_vary:
+            tau_s = _look_up(model, _locate(model, state[0], temperature_c), FIRST_PAIR + 3 * pair + 1)[0]
+        if dt_s != memo[place] or tau_s != memo[place + 1]:
+            memo[place], memo[place + 1], memo[place + 2] = dt_s, tau_s, math.exp(-dt_s / tau_s)
+        decay[1 + pair] = memo[place + 2]
         state[1 + pair] = current_a + decay[1 + pair] * (state[1 + pair] - current_a)
     drawn = soc_drawn(model.capacity_ah, model.coulombic_efficiency, current_a, dt_s)
     if model.hysteresis_rate > 0.0:
@@ -116,7 +146,7 @@ def _respond(
         source_slope += size_slope * state[last]
         slope[last] = size_v
 
-    factor = arrhenius(model.activation_k, temperature_c)
+    factor, memo = at.factor, model.memo
     r_ohm, r_slope = _look_up(model, at, R0_CHARGE if current_a < 0.0 else R0)
     drop_v, drop_slope = r_ohm * current_a, r_slope * current_a
     for pair in range(model.pairs):
@@ -130,7 +160,9 @@ def _respond(
         drop_slope += r_slope * load_a
     if model.saturation_current_a > 0.0:
         size_v, size_slope = _look_up(model, at, SATURATION)
-        drive = math.asinh(current_a / model.saturation_current_a)
+        if current_a != memo[_CURRENT]:
+            memo[_CURRENT], memo[_DRIVE] = current_a, math.asinh(current_a / model.saturation_current_a)
+        drive = memo[_DRIVE]
         drop_v += size_v * drive
         drop_slope += size_slope * drive
 

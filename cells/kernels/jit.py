@@ -29,9 +29,9 @@ def kernel(function: Function) -> Function:
     """
     function.__qualname__ += "_" + _digest(Path(__file__).parent) + _digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder to cache in is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def subroutine(function: Function) -> Function:
@@ -41,7 +41,7 @@ def subroutine(function: Function) -> Function:
 
 def large_subroutine(function: Function) -> Function:
     """A subroutine that is called, not copied into each caller, which would take too long to compile."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return cast(Function, numba.njit(forceinline=False, **_INNER)(function))
 
 
 def optional(interface: Function) -> Function:

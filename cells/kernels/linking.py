@@ -16,6 +16,14 @@ _NEWEST_TRIED = (0, 68)
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                # Our loops are over a few states. Unrolled and vectorised, they compile and run more slowly.
+                function.attributes.add("noinline")
+                function.attributes.add("optsize")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         pass
 

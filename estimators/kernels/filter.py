@@ -5,12 +5,13 @@ has a `gaussian` field need only write `correct`.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cells.kernels.jit import kernel, optional
+from cells.kernels.jit import kernel, large_subroutine, optional
 from cells.kernels.model import Model
+from cells.kernels.reference import by_reference
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
 from estimators.kernels import gaussian
@@ -40,10 +41,22 @@ def report(filter_: Any, model: Model, cell: int, drive: Drive, tracked: Floats)
     return gaussian.report(filter_.gaussian, model, cell, drive, tracked)
 
 
+class _Block(NamedTuple):
+    bounds: Bounds
+    memory: Floats
+    soc: Floats
+    dt_s: Floats
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    out: Floats
+    scratch: Floats
+
+
 @kernel
 def run_filter(
-    filter_: Any,
-    model: Model,
+    given_filter: Any,
+    given_model: Model,
     bounds: Bounds,
     memory: Floats,
     soc: Floats,
@@ -52,11 +65,20 @@ def run_filter(
     voltage_v: Floats,
     temperature_c: Floats,
     out: Floats,
+    first_cell: int,
+    end_cell: int,
 ) -> None:
     """Fill `out` with SOC, its deviation, the expected voltage and what is tracked. `soc` holds the last estimate."""
-    scratch = np.empty((2, len(model.state_scale)))
+    scratch = np.empty((2, len(given_model.state_scale)))
+    block = _Block(bounds, memory, soc, dt_s, current_a, voltage_v, temperature_c, out, scratch)
+    _run(by_reference(given_filter), by_reference(given_model), block, first_cell, end_cell)
+
+
+@large_subroutine
+def _run(filter_: Any, model: Model, block: _Block, first_cell: int, end_cell: int) -> None:
+    bounds, memory, soc, dt_s, current_a, voltage_v, temperature_c, out, scratch = block
     for k in range(len(dt_s)):
-        for cell in range(len(soc)):
+        for cell in range(first_cell, end_cell):
             own, measured_v = memory[cell], believed_v(bounds, voltage_v[k, cell])
             if own[STARTED] and dt_s[k] > 0.0:
                 predict(filter_, model, cell, dt_s[k], held(own))
