@@ -41,7 +41,10 @@ def run(name, volts, **tuning):
 
 
 def step():
-    ekf, samples = create("ekf", iterations=1), list(zip(np.sign(time_s).tolist(), current_a.tolist(), voltage_v.tolist(), strict=True))
+    ekf, samples = (
+        create("ekf", iterations=1),
+        list(zip(np.sign(time_s).tolist(), current_a.tolist(), voltage_v.tolist(), strict=True)),
+    )
     return timed(lambda: np.array([ekf.step(*sample, 25.0).soc for sample in samples]), SAMPLES)
 
 
@@ -82,7 +85,12 @@ def ticks(series):
 
 
 def command(*words, times=1):
-    return timed(lambda: [subprocess.run([sys.executable, *words], check=True, capture_output=True) for _ in range(times)] and None, 1)
+    return timed(
+        lambda: (
+            [subprocess.run([sys.executable, *words], check=True, capture_output=True) for _ in range(times)] and None
+        ),
+        1,
+    )
 
 
 def bare(volts):
@@ -94,13 +102,41 @@ CASES = [  # the work, ours, the peer and its work, the target, and how closely 
     ("`ekf.run`, one cell", lambda: run("ekf", voltage_v, iterations=1), *ekf_peer, 200, 1e-9),
     ("`ekf.run`, 96 cells, per cell", lambda: run("ekf", pack_v, iterations=1), *ekf_peer, 400, 1e-9),
     ("`ukf.run`", lambda: run("ukf", voltage_v), "filterpy", lambda: peer(peers.filterpy_ukf, 1000), 400, 1e-4),
-    ("`enkf.run`, 2000 members", lambda: run("enkf", voltage_v[:1000], members=MEMBERS), "filterpy", lambda: peer(peers.filterpy_enkf, 25, MEMBERS), 300, 3e-3),
+    (
+        "`enkf.run`, 2000 members",
+        lambda: run("enkf", voltage_v[:1000], members=MEMBERS),
+        "filterpy",
+        lambda: peer(peers.filterpy_enkf, 25, MEMBERS),
+        300,
+        3e-3,
+    ),
     ("`ekf.step` from Python", step, *ekf_peer, 5, 1e-9),
     ("A closed-loop tick, one cell", lambda: ticks(1), "a PyBaMM step", pybamm_steps, 15, None),
     ("A closed-loop tick, 96 cells", lambda: ticks(96), "a PyBaMM step", pybamm_steps, 4, None),
-    ("`bms --help`", lambda: command("-m", "bms", "--help"), "importing numpy twice", lambda: command("-c", "import numpy", times=2), 1, None),
-    ("`ekf.run`, one cell", lambda: run("ekf", voltage_v, iterations=1), "a bare kernel", lambda: bare(pack_v[:, :1].copy()), None, 1e-9),
-    ("`ekf.run`, 96 cells, per cell", lambda: run("ekf", pack_v, iterations=1), "a bare kernel", lambda: bare(pack_v), None, 1e-9),
+    (
+        "`bms --help`",
+        lambda: command("-m", "bms", "--help"),
+        "importing numpy twice",
+        lambda: command("-c", "import numpy", times=2),
+        1,
+        None,
+    ),
+    (
+        "`ekf.run`, one cell",
+        lambda: run("ekf", voltage_v, iterations=1),
+        "a bare kernel",
+        lambda: bare(pack_v[:, :1].copy()),
+        None,
+        1e-9,
+    ),
+    (
+        "`ekf.run`, 96 cells, per cell",
+        lambda: run("ekf", pack_v, iterations=1),
+        "a bare kernel",
+        lambda: bare(pack_v),
+        None,
+        1e-9,
+    ),
 ]
 
 if __name__ == "__main__":

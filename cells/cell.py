@@ -1,7 +1,7 @@
 """A cell: its parameters, its limits, and the file that holds them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,9 +74,13 @@ class Cell(Settings):
 
     def compile(self) -> "Model":
         """The model in the form that kernels take."""
+        from cells.kernels.pinned import pinned
+
         model = self.circuit or self.spm
         assert model
-        return model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v)
+        return cast(
+            "Model", pinned(model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v))
+        )
 
     def ocv_v(self, soc: ArrayLike, temperature_c: float = 25.0) -> Floats:
         """The open-circuit voltage, midway between the hysteresis branches."""

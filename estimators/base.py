@@ -60,6 +60,7 @@ class Estimator(ABC):
         preset: str | None = None
 
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
+        from cells.kernels.pinned import pinned
         from estimators.kernels.readings import Bounds, new_memory
 
         if not isinstance(cell, Cell):
@@ -72,7 +73,7 @@ class Estimator(ABC):
             self.soc = inputs.first_guess(initial_soc, self.n_cells)
         self.previous_current_a = np.zeros(self.n_cells)
         self._memory = new_memory(self.n_cells)
-        self._model, limits = self._new_model(cell), cell.limits
+        self._model, limits = pinned(self._new_model(cell)), cell.limits
         most_a = max(100 * cell.capacity_ah, 10 * limits.max_discharge_a, 10 * limits.max_charge_a)
         self._bounds = Bounds(*limits.plausible_v, most_a)
 
@@ -82,10 +83,8 @@ class Estimator(ABC):
 
     def step(self, dt_s: float, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
         """Take in one sample, `dt_s` after the last. Current is positive on discharge; a missing reading is NaN."""
-        if not 0 <= dt_s < math.inf:
-            raise InputError(f"dt_s must be a finite time from 0 up, not {dt_s!r}.")
         block = self._process(
-            np.array([dt_s], dtype=float),
+            np.array([inputs.interval_s(dt_s)], dtype=float),
             inputs.one_sample("current_a", current_a, self.n_cells, shared=True),
             inputs.one_sample("voltage_v", voltage_v, self.n_cells, shared=False),
             inputs.one_sample("temperature_c", temperature_c, self.n_cells, shared=True),
@@ -147,7 +146,7 @@ class Estimator(ABC):
         return Estimate(block[0], block[1], block[2], tracked)
 
     def _changing_attributes(self) -> dict[str, Any]:
-        fixed = ("n_cells", "_model", "_filter", "_bounds")
+        fixed = ("n_cells", "_model", "_filter", "_bounds", "_sample")
         return {
             name: value
             for name, value in vars(self).items()

@@ -1,16 +1,24 @@
 """The base of strategies whose work is done by a kernel."""
 
+import copy
+import os
 from abc import abstractmethod
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
 
 from cells import Cell
+from cells.kernels.pinned import pinned
 from cells.support.arrays import Floats
+from estimators import inputs
 from estimators.base import FIELDS, Estimate, Estimator, require_same_arrays
-from estimators.kernels.filter import run_filter
+from estimators.kernels.filter import Block, run_filter
+
+_SHARED_FROM = 50_000  # samples times cells; a smaller block is done before threads would start
+_CELLS_PER_THREAD = 4
 
 
 class CompiledEstimator(Estimator):
@@ -20,7 +28,9 @@ class CompiledEstimator(Estimator):
 
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
         super().__init__(cell, n_cells, initial_soc, **tuning)
-        self._filter = self._new_filter()
+        self._filter = pinned(self._new_filter())
+        # One sample's room is laid out once, since that takes far longer than the step.
+        self._sample = self._block(np.empty(1), *(np.empty((1, self.n_cells)) for _ in range(3)))
 
     @abstractmethod
     def _new_filter(self) -> Any: ...
@@ -28,20 +38,41 @@ class CompiledEstimator(Estimator):
     def update(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
         return self.step(dt_s, current_a, voltage_v, temperature_c)
 
+    def step(self, dt_s: float, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
+        sample = self._sample
+        sample.dt_s[0] = inputs.interval_s(dt_s)
+        inputs.fill(sample.current_a, "current_a", current_a, shared=True)
+        inputs.fill(sample.voltage_v, "voltage_v", voltage_v, shared=False)
+        inputs.fill(sample.temperature_c, "temperature_c", temperature_c, shared=True)
+        run_filter(self._filter, self._model, sample, 0, self.n_cells)
+        return self._estimate(sample.out[:, 0].copy())
+
     def _learnt(self) -> dict[str, Any]:
-        return {name: attrgetter(name)(self._filter) for name in self._saved}
+        own = {name: attrgetter(name)(self._filter) for name in self._saved}
+        return {**own, "soc": self.soc, "_memory": self._memory}
 
     def _changing_attributes(self) -> dict[str, Any]:
         return {**super()._changing_attributes(), **self._learnt()}
 
     def _take(self, values: Mapping[str, Any]) -> None:
         require_same_arrays(values, learnt := self._learnt())
-        super()._take({name: value for name, value in values.items() if name not in learnt})
         for name, array in learnt.items():
             array[...] = values[name]
+        vars(self).update({name: value for name, value in values.items() if name not in learnt})
+
+    def _block(self, dt_s: Floats, *readings: Floats) -> Any:
+        out = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
+        scratch = np.empty((self.n_cells, 2, len(self._model.state_scale)))
+        return pinned(Block._make([self._bounds, self._memory, self.soc, scratch, dt_s, *readings, out]))
 
     def _process(self, dt_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Floats:
-        block = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
-        readings = dt_s, current_a, voltage_v, temperature_c
-        run_filter(self._filter, self._model, self._bounds, self._memory, self.soc, *readings, block, 0, self.n_cells)
-        return block
+        block = self._block(dt_s, current_a, voltage_v, temperature_c)
+        threads = min(os.cpu_count() or 1, self.n_cells // _CELLS_PER_THREAD) if voltage_v.size >= _SHARED_FROM else 0
+        if threads < 2:
+            run_filter(self._filter, self._model, block, 0, self.n_cells)
+        else:
+            edges = np.linspace(0, self.n_cells, threads + 1).astype(int).tolist()
+            models = [copy.deepcopy(self._model) for _ in range(threads)]  # a model has a memo
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run_filter, [self._filter] * threads, models, [block] * threads, edges, edges[1:]))
+        return np.asarray(block.out)

@@ -1,5 +1,6 @@
 """Checks what callers pass to `step` and `run`, and gives it the one shape that kernels take."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,12 @@ import numpy as np
 from cells.support import units
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
+
+
+def interval_s(dt_s: float) -> float:
+    if not 0 <= dt_s < math.inf:
+        raise InputError(f"dt_s must be a finite time from 0 up, not {dt_s!r}.")
+    return dt_s
 
 
 def intervals_s(time_s: Any) -> Floats:
@@ -25,6 +32,17 @@ def one_sample(name: str, values: Any, n_cells: int, shared: bool) -> Floats:
     if row.ndim > 1 or not (row.size == n_cells or (shared and row.size == 1)):
         raise InputError(f"{name} must be {'one value, or ' * shared}{n_cells} for {n_cells} cells, not {row.shape}.")
     return row.reshape(1, -1)
+
+
+def fill(row: Floats, name: str, values: Any, shared: bool) -> None:
+    """Write one sample into a (1, n_cells) row. The usual forms skip the checks that they cannot fail."""
+    n_cells = row.size
+    if isinstance(values, float) and (shared or n_cells == 1):
+        row.fill(values)
+    elif type(values) is np.ndarray and values.shape == (n_cells,) and values.dtype.kind == "f":
+        row[0] = values
+    else:
+        row[:] = one_sample(name, values, n_cells, shared)
 
 
 def many_samples(name: str, values: Any, samples: int, n_cells: int, shared: bool) -> Floats:

@@ -1,5 +1,7 @@
 """Filters that also track R0, R1 and C1. They are the plain ones, on a model that has those among its states."""
 
+from typing import cast
+
 import numpy as np
 
 from cells import Cell
@@ -28,13 +30,12 @@ class Joint(Estimator):
     tracks = PARAMETERS
 
     def _new_model(self, cell: Cell) -> Model:
-        model = cell.compile()
-        if not (isinstance(model, CircuitModel) and model.pairs):
+        if not (cell.circuit and cell.circuit.rc):
             raise InputError(
                 f"it tracks R0, R1 and C1, and {cell.name} has no RC pair. Use a circuit that has one, such as "
                 "nca-18650, or on this cell, ekf, ukf, enkf or pf."
             )
-        return tracking(model)
+        return tracking(cast(CircuitModel, cell.compile()))
 
 
 class JointEkf(Joint, Ekf):

@@ -25,6 +25,7 @@ class Dynamics:
     def drives(self, trial: Trial, capacity_ah: float) -> Floats:
         """The voltage that one unit would add, of R0, of each pair, of any saturating term, and of hysteresis."""
         from cells.kernels.circuit import arrhenius_factors
+        from cells.kernels.pinned import pinned
         from cells.kernels.solve import simulate
 
         # The states do not depend on the tables, so any tables serve to compute them.
@@ -34,7 +35,7 @@ class Dynamics:
             "rc": [{"r_ohm": 0, "tau_s": tau_s} for tau_s in self.taus_s],
             "hysteresis": {"voltage_v": 0, "rate": self.hysteresis_rate or 1, "form": self.hysteresis_form},
         }
-        model = Circuit.parse(circuit).compile(capacity_ah, 1.0, Table(values=1))
+        model = pinned(Circuit.parse(circuit).compile(capacity_ah, 1.0, Table(values=1)))
         start = np.r_[1.0, np.zeros(len(self.taus_s)), trial.first_hysteresis]
         states, _ = simulate(model, start, trial.time_s, trial.current_a, trial.temperature_c)
         if self.slow_saturation_a:

@@ -23,6 +23,7 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
     """
     from scipy.optimize import least_squares
 
+    from cells.kernels.pinned import pinned
     from cells.kernels.solve import simulate
 
     if (given := start.spm) is None:
@@ -63,7 +64,7 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
     weighted += [(branch, _SLOW_TEST_WEIGHT / len(slow.branches)) for branch in slow.branches]
 
     def misses_mv(values: Floats) -> Floats:
-        model, misses = particles(values).compile(capacity_ah, slow.coulombic_efficiency, Table(values=1)), []
+        model, misses = pinned(particles(values).compile(capacity_ah, slow.coulombic_efficiency, Table(values=1))), []
         for trial, weight in weighted:
             rested = np.r_[trial.soc[0], np.zeros(len(model.taus_s))]
             miss_v = trial.voltage_v - simulate(model, rested, trial.time_s, trial.current_a, trial.temperature_c)[1]

@@ -21,7 +21,7 @@ _COLUMN, _TEMPERATURE, _ROW, _WARMER, _FACTOR, _CURRENT, _DRIVE, _FIRST_DECAY = 
 
 
 def new_memo(pairs: int) -> Floats:
-    return np.r_[0.0, np.full(_FIRST_DECAY - 1 + 3 * pairs, np.nan)]
+    return np.array([0.0] + [math.nan] * (_FIRST_DECAY - 1 + 3 * pairs))
 
 
 class CircuitModel(NamedTuple):
@@ -78,7 +78,13 @@ def _note_temperature(model: CircuitModel, temperature_c: float) -> None:
 def _look_up(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, float]:
     """A parameter's value and its slope in SOC. Beyond the grid the OCV keeps its slope, and the others their value."""
     # Unsigned indices spare numba's test for negative ones.
-    grid, row, column, own, one = model.grid, np.uint64(at.row), np.uint64(at.column), np.uint64(parameter), np.uint64(1)
+    grid, row, column, own, one = (
+        model.grid,
+        np.uint64(at.row),
+        np.uint64(at.column),
+        np.uint64(parameter),
+        np.uint64(1),
+    )
     low, high = grid[row, column, own], grid[row, column + one, own]
     if at.warmer != 0.0:
         low += at.warmer * (grid[row + one, column, own] - low)

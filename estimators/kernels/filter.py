@@ -7,11 +7,8 @@ has a `gaussian` field need only write `correct`.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cells.kernels.jit import kernel, large_subroutine, optional
 from cells.kernels.model import Model
-from cells.kernels.reference import by_reference
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
 from estimators.kernels import gaussian
@@ -41,42 +38,29 @@ def report(filter_: Any, model: Model, cell: int, drive: Drive, tracked: Floats)
     return gaussian.report(filter_.gaussian, model, cell, drive, tracked)
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
+    """Samples to take in, and what is remembered between blocks."""
+
     bounds: Bounds
     memory: Floats
-    soc: Floats
+    soc: Floats  # the last estimate
+    scratch: Floats  # for each cell, two vectors as long as its state
     dt_s: Floats
     current_a: Floats
     voltage_v: Floats
     temperature_c: Floats
-    out: Floats
-    scratch: Floats
+    out: Floats  # for SOC, its deviation, the expected voltage and what is tracked: (field, sample, cell)
 
 
 @kernel
-def run_filter(
-    given_filter: Any,
-    given_model: Model,
-    bounds: Bounds,
-    memory: Floats,
-    soc: Floats,
-    dt_s: Floats,
-    current_a: Floats,
-    voltage_v: Floats,
-    temperature_c: Floats,
-    out: Floats,
-    first_cell: int,
-    end_cell: int,
-) -> None:
-    """Fill `out` with SOC, its deviation, the expected voltage and what is tracked. `soc` holds the last estimate."""
-    scratch = np.empty((2, len(given_model.state_scale)))
-    block = _Block(bounds, memory, soc, dt_s, current_a, voltage_v, temperature_c, out, scratch)
-    _run(by_reference(given_filter), by_reference(given_model), block, first_cell, end_cell)
+def run_filter(filter_: Any, model: Model, block: Block, first_cell: int, end_cell: int) -> None:
+    _run(filter_, model, block, first_cell, end_cell)
 
 
 @large_subroutine
-def _run(filter_: Any, model: Model, block: _Block, first_cell: int, end_cell: int) -> None:
-    bounds, memory, soc, dt_s, current_a, voltage_v, temperature_c, out, scratch = block
+def _run(filter_: Any, model: Model, block: Block, first_cell: int, end_cell: int) -> None:
+    bounds, memory, soc, scratch, out = block.bounds, block.memory, block.soc, block.scratch, block.out
+    dt_s, current_a, voltage_v, temperature_c = block.dt_s, block.current_a, block.voltage_v, block.temperature_c
     for k in range(len(dt_s)):
         for cell in range(first_cell, end_cell):
             own, measured_v = memory[cell], believed_v(bounds, voltage_v[k, cell])
@@ -86,7 +70,7 @@ def _run(filter_: Any, model: Model, block: _Block, first_cell: int, end_cell: i
             if not own[STARTED]:
                 if math.isnan(soc[cell]) and math.isfinite(measured_v):
                     soc[cell] = soc_at_voltage(
-                        model, measured_v, drive.current_a, drive.temperature_c, scratch[0], scratch[1]
+                        model, measured_v, drive.current_a, drive.temperature_c, scratch[cell, 0], scratch[cell, 1]
                     )
                 if math.isnan(soc[cell]):
                     for field in range(len(out)):
