@@ -38,7 +38,7 @@ def test_the_tesla_log_gives_its_96_cells(cli, data, example, log):
     found = cli("inspect", data(f"can/{log}"), "--bench", example("tesla-model-s"), "--json").json
     assert (found["frames"], found["cells"], found["cells_seen"]) == (12_974, 96, 96)
     assert found["voltage_range_v"] == pytest.approx([4.0009, 4.0091], abs=5e-5)
-    assert found["last_pack_voltage_v"] == pytest.approx(384.7, abs=0.05)
+    assert found["last_voltage_v"] == pytest.approx(384.7, abs=0.05)
     assert found["decoded_current_range_a"] == pytest.approx([-24.1, 9.8])
     replayed = cli(
         "replay",

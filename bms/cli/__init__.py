@@ -20,6 +20,7 @@ app.command()(running.monitor)
 app.command()(serving.serve)
 app.command()(files.fit)
 app.command()(files.inspect)
+app.command()(files.convert)
 app.command()(files.report)
 app.command("list")(files.list_names)
 

@@ -27,6 +27,10 @@ def fit(
     datasheet: Annotated[
         Path | None, Option(metavar="FILE", help="A TOML file with the cell's name and limits.")
     ] = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+    positive: options.Positive = None,
+    sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a cell file to lab tests.
@@ -36,13 +40,14 @@ def fit(
     import cells
     import hal
     from bms.cli.fitting import require_writable, tell_fit
+    from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from cells.support.units import quantity
 
     ocv = ocv or []
     require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
-    logs = {path: hal.read_log(path) for path in (*ocv, *dynamic)}
+    logs = {path: hal.read_log(path, **log_options(columns, units, positive, sheet)) for path in (*ocv, *dynamic)}
     fitted = cells.fit(
         [logs[path].lab_test() for path in ocv],
         [logs[path].lab_test() for path in dynamic],
@@ -63,16 +68,56 @@ def fit(
 def inspect(
     log: Annotated[Path, Argument(help="A recorded file.")],
     bench: options.LogBench = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+    positive: options.Positive = None,
+    sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Say how a file is read.
 
-    Example: bms inspect drive.log --bench my-bms.toml
+    Example: bms inspect export.csv
     """
     import hal
     from bms.cli.inspection import tell_findings
+    from bms.cli.reading import log_options
 
-    tell_findings(hal.read_log(log, bench=bench), as_json)
+    tell_findings(hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet)), as_json)
+
+
+def convert(
+    log: Annotated[Path, Argument(help="A recorded file.")],
+    out: Annotated[Path, Argument(help="The CSV file to write. NAME.bdf.csv is in the Battery Data Format.")],
+    force: Annotated[bool, Option("--force", help="Replace OUT if it exists.")] = False,
+    bench: options.LogBench = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+    positive: options.Positive = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a log as clean CSV.
+
+    Example: bms convert export.xlsx clean.csv
+    """
+    import hal
+    from bms.cli.reading import log_options
+    from bms.cli.terminal import say
+    from bms.record.folder import to_json
+    from cells import InputError
+    from hal.logs.writer import write_log
+
+    if out.is_dir() or (out.exists() and log.exists() and out.samefile(log)):
+        raise InputError(f"{out} is a folder, or the log itself. Name another file.")
+    if out.exists() and out.stat().st_size and not force:
+        raise InputError(f"{out} exists already. Name another file, or replace it (--force).")
+    recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
+    out.parent.mkdir(parents=True, exist_ok=True)
+    lost = write_log(recorded, out)
+    warnings = [*recorded.warnings, *[f"the Battery Data Format has no place for {', '.join(lost)}."] * bool(lost)]
+    print(to_json({"out": str(out), "rows": len(recorded.time_s), "warnings": warnings}) if as_json else out)
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
 
 
 def report(run: Annotated[Path, Argument(help="A run folder.")], as_json: options.Json = False) -> None:

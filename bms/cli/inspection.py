@@ -17,19 +17,21 @@ def _range(values: Floats | None) -> list[float]:
 
 
 def findings(log: Log) -> dict[str, Any]:
-    """For several cells, the first and last voltage are the means of each cell's first and last reading."""
+    """For several cells, the first and last voltage are the pack's: as measured, or the sum of the cells'."""
     readings_v = [cell_v[np.isfinite(cell_v)] for cell_v in log.voltage_v.T]
     seen_v = [cell_v for cell_v in readings_v if len(cell_v)]
-    known = np.isfinite(log.current_a)
+    known, whole = np.isfinite(log.current_a), len(seen_v) == log.cells
+    ends_v = [sum(cell_v[end] for cell_v in seen_v) if whole else None for end in (0, -1)]
+    if log.pack_voltage_v is not None:
+        ends_v = log.pack_voltage_v[np.isfinite(log.pack_voltage_v)][[0, -1]].tolist()
     return {
         **log.facts,
         "rows": len(log.time_s),
         "cells": log.cells,
         "cells_seen": len(seen_v),
         "duration_s": log.duration_s,
-        "first_voltage_v": np.mean([cell_v[0] for cell_v in seen_v]),
-        "last_voltage_v": np.mean([cell_v[-1] for cell_v in seen_v]),
-        "last_pack_voltage_v": sum(cell_v[-1] for cell_v in seen_v) if len(seen_v) == log.cells else None,
+        "first_voltage_v": ends_v[0],
+        "last_voltage_v": ends_v[1],
         "net_ah_discharged": np.trapezoid(log.current_a[known], log.time_s[known]) / 3600 if known.any() else None,
         "voltage_range_v": _range(log.voltage_v),
         "current_range_a": _range(log.current_a),
@@ -38,17 +40,25 @@ def findings(log: Log) -> dict[str, Any]:
     }
 
 
+def _in_words(fact: Any) -> str:
+    if isinstance(fact, dict):
+        return "; ".join(f"{key.replace('_', ' ')}: {_in_words(value)}" for key, value in fact.items())
+    if isinstance(fact, list):
+        return ", ".join(map(_in_words, fact[:8])) + f" and {len(fact) - 8} more" * (len(fact) > 8) or "none"
+    return f"{fact:g}" if isinstance(fact, float) else str(fact)
+
+
 def tell_findings(log: Log, as_json: bool) -> None:
     found = findings(log)
     if as_json:
         print(to_json(found, indent=2))
     else:
-        rows = [(name.capitalize().replace("_", " "), str(fact)) for name, fact in log.facts.items()]
+        rows = [(name.capitalize().replace("_", " "), _in_words(fact)) for name, fact in log.facts.items()]
         rows += [
             ("Rows", f"{found['rows']:,}, over {clock(found['duration_s'])}"),
             ("Cells", f"{log.cells}" + f", of which {found['cells_seen']} appear" * (found["cells_seen"] < log.cells)),
             ("Cell voltage", span(found["voltage_range_v"], ".4f", "V")),
-            *[("Their sum at the end", f"{number(found['last_pack_voltage_v'], '.2f')} V")] * (log.cells > 1),
+            *[("Pack voltage at the end", f"{number(found['last_voltage_v'], '.2f')} V")] * (log.cells > 1),
             ("Current", f"{span(found['current_range_a'], 'z.4g', 'A')} (discharge is positive)"),
             ("Net discharge", f"{number(found['net_ah_discharged'], 'z.5g')} Ah"),
             ("Temperature", span(found["temperature_range_c"], "z.1f", "°C")),

@@ -11,6 +11,14 @@ Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
 OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]
 Bench = Annotated[str, Option(metavar="SPEC", help="sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file.")]
 LogBench = Annotated[Path | None, Option("--bench", metavar="FILE", help="For a CAN log: the bench file that maps it.")]
+_READING = "For a log that needs it: "
+Columns = Annotated[
+    list[str] | None,
+    Option("--column", metavar="WHAT=NAME", help=f"{_READING}time, current, voltage, temperature, soc_ref or mode."),
+]
+Units = Annotated[list[str] | None, Option("--unit", metavar="WHAT=UNIT", help=f"{_READING}such as current=mA.")]
+Positive = Annotated[str | None, Option(metavar="charge|discharge", help=f"{_READING}the current's sign.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help=f"{_READING}a workbook's sheet, or a MATLAB struct.")]
 Series = Annotated[int | None, Option(metavar="N", help="Cells in series.")]
 Parallel = Annotated[int | None, Option(metavar="N", help="Cells in each parallel group.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds the simulated noise and spread.  [default: 0]")]

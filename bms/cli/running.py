@@ -77,6 +77,10 @@ def replay(
     state: options.State = None,
     arm: options.Arm = False,
     out: options.Out = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+    positive: options.Positive = None,
+    sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the pack manager over a recorded file.
@@ -87,12 +91,13 @@ def replay(
     import cells
     import hal
     from bms.cli.progress import ProgressBar
+    from bms.cli.reading import log_options
     from bms.cli.session import Session, conclude
 
     session, chosen = Session(estimator, initial_soc, changes, pack, state, arm, out), cells.load(cell)
     if session.changes.bench:
         raise cells.InputError("a replay has no bench to --set. Change the bench file.")
-    recorded = hal.read_log(log, bench=bench)
+    recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
 
     def start_replay() -> "bms.Result":
         with ProgressBar() as bar:

@@ -26,10 +26,16 @@ class Log:
     facts: dict[str, Any] = field(default_factory=dict)  # how the file was read
     parallel: int | None = None  # these two where a bench file states them
     refresh_s: float = 0.0
+    pack_voltage_v: Floats | None = None  # (samples,), where the file has it beside the cells' own
 
     @property
     def cells(self) -> int:
         return int(self.voltage_v.shape[1])
+
+    @property
+    def terminal_v(self) -> Floats:
+        """Across all the cells: as measured, or else the sum of their readings."""
+        return self.voltage_v.sum(axis=1) if self.pack_voltage_v is None else self.pack_voltage_v
 
     @property
     def duration_s(self) -> float:

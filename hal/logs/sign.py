@@ -1,10 +1,14 @@
-"""Tells the current's sign from how the voltage answers it."""
+"""Tells the current's sign from the format, from a mode column, and from how the voltage answers it."""
 
 import numpy as np
 
 from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from hal.logs.formats import OWN, Format
 
-_LEAST_ANSWER_V = 0.002
+_LEAST_ANSWER_V, _LEAST_TREND_V = 0.002, 0.02
+_SIGNS, _WORDS = {"discharge": 1, "charge": -1}, {1: "discharge", -1: "charge"}
+_SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
 
 def voltage_evidence(current_a: Floats, voltage_v: Floats) -> int:
@@ -21,3 +25,67 @@ def voltage_evidence(current_a: Floats, voltage_v: Floats) -> int:
     if len(votes) < 0.2 * len(steps) or abs(votes.sum()) <= 0.6 * np.abs(votes).sum():
         return 0
     return int(np.sign(votes.sum()))
+
+
+def steady_changes_v(current_a: Floats, voltage_v: Floats) -> Floats:
+    """For each stretch of steady current, how far the voltage fell, if that current is positive, or else rose."""
+    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    current_a, voltage_v = current_a[known], voltage_v[known]
+    size_a = np.abs(current_a[1:])
+    steady = (np.abs(np.diff(current_a)) <= 0.05 * size_a) & (size_a > 0.02 * size_a.max(initial=0))
+    firsts, lasts = np.flatnonzero(np.diff(np.r_[False, steady, False])).reshape(-1, 2).T
+    return np.asarray(np.sign(current_a[firsts]) * (voltage_v[firsts] - voltage_v[lasts]))
+
+
+def settle_sign(
+    current_a: Floats, voltage_v: Floats, modes: Floats | None, maker: Format, stated: str | None
+) -> tuple[Floats, str, list[str]]:
+    """The current as positive on discharge, the reason in words, and any doubts."""
+    if not np.nanmax(np.abs(current_a), initial=0) > 0:
+        return current_a, "no current flows", []
+    by_mode = [] if modes is None else _signs_by_mode(current_a, modes)
+    if modes is not None and len(set(by_mode)) == 2 and not stated:
+        # A row of another mode, such as the last of a step, goes the way of the one before it.
+        way = modes[np.maximum.accumulate(np.arange(len(modes)) * (modes != 0))]
+        current_a = np.abs(current_a) * np.where(way == 0, 1.0, way)
+        if voltage_evidence(current_a, voltage_v) < 0:
+            raise InputError("the current has no sign, and the voltage does not bear out the mode column.")
+        return current_a, "unsigned, so taken from the mode column", []
+
+    answer, changes_v = voltage_evidence(current_a, voltage_v), steady_changes_v(current_a, voltage_v)
+    trend = int(np.sign(changes_v.sum())) * bool(abs(changes_v.sum()) > max(0.8 * np.abs(changes_v).sum(), _LEAST_TREND_V))
+    if not stated and not by_mode and maker is not OWN:
+        _require_a_sign(current_a, voltage_v, changes_v)
+    usual = _SIGNS.get(maker.positive, 0)
+    sources = (
+        (_SIGNS.get(stated or "", 0), "as stated"),
+        (by_mode[0] if by_mode else 0, "by the mode column"),
+        (usual * maker.fixed, f"as {maker.name} writes it"),
+        (answer, "by the voltage's answer to steps in the current"),
+        (trend, "by the voltage's trend under a steady current"),
+        (usual, "as is usual with these headings"),
+    )
+    sign, why = next((source for source in sources if source[0]), (0, ""))
+    if not sign:
+        raise InputError(f"nothing in it shows whether a positive current is charge or discharge. {_SAY_WHICH}")
+    words = f"{_WORDS[sign]} is positive, {why}"
+    if answer == -sign and not stated:
+        raise InputError(f"by its voltage, {_WORDS[answer]} is positive here, but {words}. {_SAY_WHICH}")
+    doubts = [f"{words}, but its voltage suggests otherwise. {_SAY_WHICH}"] * ((answer or trend) == -sign)
+    agreed = (answer or trend) == sign and "voltage" not in why
+    return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, doubts
+
+
+def _signs_by_mode(current_a: Floats, modes: Floats) -> list[int]:
+    """What the discharging rows and the charging rows each make of a positive current. They agree if it is signed."""
+    flowing = [current_a[(modes == way) & (np.abs(current_a) > 0)] * way for way in (1, -1)]
+    return [int(np.sign(each.sum())) for each in flowing if len(each) and abs(each.sum()) > 0.8 * np.abs(each).sum()]
+
+
+def _require_a_sign(current_a: Floats, voltage_v: Floats, changes_v: Floats) -> None:
+    one_way = min(np.nanmax(current_a), -np.nanmin(current_a)) < 0.01 * np.nanmax(np.abs(current_a))
+    if one_way and len(changes_v) and min(changes_v.max(), -changes_v.min()) > 0.08 * abs(np.nanmedian(voltage_v)):
+        raise InputError(
+            "the current never changes sign, but under it the voltage both rises and falls. If it is unsigned, name "
+            f"the column that tells charge from discharge (--column mode=NAME). If not: {_SAY_WHICH}"
+        )

@@ -1,0 +1,131 @@
+"""What a column's heading says: which quantity it holds, and in what unit."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+ROLES = ("time", "current", "voltage", "temperature", "soc_ref", "mode", "bleed", "power")
+
+_AMPS = {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9, "kA": 1e3}
+UNITS: dict[str, dict[str, float]] = {
+    "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0, "d": 86400.0},
+    "current": _AMPS,
+    "bleed": _AMPS,
+    "voltage": {"V": 1.0, "mV": 1e-3},
+    "temperature": {"degC": 1.0, "K": 1.0, "degF": 5 / 9},
+    "soc_ref": {"fraction": 1.0, "%": 0.01},
+    "power": {"W": 1.0, "mW": 1e-3, "kW": 1e3},
+}
+ZEROS = {"K": -273.15, "degF": -32 * 5 / 9}
+_SPELLINGS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|milliseconds?",
+    "us": "[uμ]s",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+    "A": "a|amps?|amperes?",
+    "mA": "ma|mamps?|milliamp(ere)?s?",
+    "uA": "[uμ]a",
+    "V": "v|volts?",
+    "mV": "mv|mvolts?|millivolts?",
+    # The degree sign is the first thing that a wrong code page garbles.
+    "degC": r"([^\x00-~]|[?o ]|deg\.?|degrees?)*(c|celsius)",
+    "degF": r"([^\x00-~]|[?o ]|deg\.?|degrees?)*(f|fahrenheit)",
+    "K": "k|kelvin",
+    "%": "%|pct|percent",
+    "W": "w|watts?",
+}
+
+# For each role, the names that it goes by, the surest first. Only letters and digits count. A group is a number.
+_NAMES = {
+    "time": (
+        "(?:test|total|totaltest|cumulative|prog|program|run|elapsed)time|test|elapsed|timeelapsed|laufzeit",
+        "time|t|zeit|relativetime|timerelative|seconds|secs?",
+        "date|datetime|dateandtime|timestamp|(?:absolute|real|dpt|system|unix|epoch)time|datum|zeitstempel",
+        "steptime|step|tstep|schrittzeit",
+    ),
+    "current": (
+        "(?:pack|cell|battery|batt?|measured)?(?:current|curr?)(?:measured)?|i|m?amps|i(?:pack|cell|batt?)|strom",
+    ),
+    "voltage": (
+        "(?:pack|cell|battery|batt?|measured|terminal|total)?(?:voltage|volt?)(?:measured)?|m?volts|potential|ecell"
+        "|[uv](?:pack|cell|batt?)?|spannung|eweece",
+        "ewe",
+    ),
+    "cell_voltage": (r"(?:cell(?:voltage|volt|v)?|voltage|[uv](?:cell)?)a?(\d+)(?:voltage|volt|v)?",),
+    "temperature": (
+        r"(?:cell(\d*)|battery|batt?|surface|aux|pack)?(?:temperature?|temp)(?:measured|cell)?[at]?(\d*)|t(\d+)"
+        "|t(?:cell|batt?)?",
+        r"(?:ambient|chamber|ev|environment)(?:temperature|temp)|tamb",
+    ),
+    "soc_ref": (r"socref(\d*)",),
+    "bleed": (r"bleed(\d*)",),
+    "mode": ("mode|md|status|steptype|stepname|command|stepmode|zustand", "state"),
+    "power": ("power",),
+}
+_UNIT_IN_NAME = {"amps": "A", "mamps": "mA", "volts": "V", "mvolts": "mV", "seconds": "s", "secs": "s", "sec": "s"}
+_MARKED_UNIT = re.compile(r"(.+?)\s*(?:[(\[{]([^()\[\]]*)[)\]}]\s*(\d*)|(?:/|,| in )\s*([^/,]+))")
+_TRAILING_UNIT = re.compile(r"(.+?)[_ -]+([^_ -]+)(?:_(\d+))?")
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    heading: str
+    role: str
+    rank: int = 0
+    number: int | None = None  # of the cell or sensor
+    unit: str = ""  # as written
+
+
+def squeezed(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.lower())
+
+
+def unit_of(role: str, written: str) -> str | None:
+    """The key in `UNITS[role]` that `written` spells."""
+    text = _plain(written).strip("[]() ")
+    for unit in UNITS.get(role.removeprefix("cell_"), ()):
+        if re.fullmatch(_SPELLINGS.get(unit, unit.lower()), text):
+            return unit
+    return None
+
+
+def is_unit(written: str) -> bool:
+    return any(unit_of(role, written) for role in UNITS)
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """From `Current (mA)`, `I/mA`, `current_ma` or `voltage_v_3`. A number after the unit goes with the name."""
+    text = _plain(heading)
+    if match := _MARKED_UNIT.fullmatch(text):
+        return squeezed(match[1] + (match[3] or "")), (match[2] or match[4] or "").strip()
+    if (match := _TRAILING_UNIT.fullmatch(text)) and is_unit(match[2]):
+        return squeezed(match[1] + (match[3] or "")), match[2]
+    name = squeezed(text)
+    return name, _UNIT_IN_NAME.get(name, "")
+
+
+def recognise(index: int, heading: str) -> Column | None:
+    if not 0 < len(heading) < 80:
+        return None
+    name, unit = name_and_unit(heading)
+    for role, patterns in _NAMES.items():
+        for rank, pattern in enumerate(patterns):
+            if (match := re.fullmatch(pattern, name)) and _fits(role, name, unit, heading):
+                number = next((int(group) for group in match.groups() if group), None)
+                return Column(index, heading, role, rank, number, unit)
+    return None
+
+
+def _fits(role: str, name: str, unit: str, heading: str) -> bool:
+    if name in ("test", "step") or re.fullmatch(r"t\d*", name):  # only the unit says what these are
+        if role == "temperature":
+            return bool(unit_of(role, unit)) or unit == "?"
+        return bool(unit_of(role, unit)) or (heading.strip() == "t" and not unit)
+    return bool(unit_of(role, unit)) or not is_unit(unit)
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().strip(" \t~#\"'\ufeff")

@@ -1,0 +1,68 @@
+"""Puts a column into our units: by what the user said, by its heading, or by what its values allow."""
+
+import numpy as np
+
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from hal.logs.formats import PLAIN, Format
+from hal.logs.headings import UNITS, ZEROS, Column, unit_of
+from hal.logs.options import ReadOptions
+
+_HIGHEST_V = 1500.0
+_HIGHEST_UNMARKED_A = 300.0
+
+
+class Scales:
+    def __init__(self, options: ReadOptions, maker: Format) -> None:
+        self._stated, self._maker = options.units, maker
+        self.used: dict[str, str] = {}  # by role, with the reason
+        self.assumed: dict[str, str] = {}
+
+    def is_known(self, column: Column) -> bool:
+        return column.role in self._stated or bool(column.unit)
+
+    def convert(self, column: Column, values: Floats, evident: str | None = None) -> Floats:
+        """`evident` is a unit that another column has shown."""
+        role = column.role.removeprefix("cell_")
+        if role in self._stated:
+            unit, why = unit_of(role, self._stated[role]), "as stated"
+        elif unit := unit_of(role, column.unit):
+            why = "by its heading"
+        elif column.unit and role != "temperature":
+            raise InputError(f"the unit of {column.heading} is not known. State it (--unit {role}=UNIT): {', '.join(UNITS[role])}.")
+        elif evident:
+            unit, why = evident, "by the dates beside it"
+        else:
+            unit, why = self._by_values(column, role, values[np.isfinite(values)])
+        assert unit
+        self.used[role] = f"{unit}, {why}"
+        if UNITS[role][unit] != 1.0 or unit in ZEROS:
+            values = values * UNITS[role][unit] + ZEROS.get(unit, 0.0)
+        if role == "voltage" and (highest_v := np.nanmax(values, initial=0)) > _HIGHEST_V and np.nanmedian(values) > _HIGHEST_V:
+            raise _unclear(column, role, f"reaches {highest_v:g} V")
+        return values
+
+    def _by_values(self, column: Column, role: str, values: Floats) -> tuple[str, str]:
+        usual, typical = next(iter(UNITS[role])), float(np.median(values)) if len(values) else 0.0
+        if role == "temperature" and 200 < typical < 400:
+            return "K", "by its values"
+        if role == "voltage" and column.role == "cell_voltage" and typical > 500:
+            return "mV", "by its values"
+        if role == "time" and 1e12 < typical < 4e12:
+            return "ms", "by its values, which are since 1970"
+        if role == "soc_ref" or (role == "voltage" and typical < 500):
+            return usual, "by its values"
+        if self._maker.name != PLAIN.name:
+            return usual, f"as {self._maker.name} writes it"
+        if role == "voltage" or (role == "current" and np.abs(values).max(initial=0) > _HIGHEST_UNMARKED_A):
+            raise _unclear(column, role, f"has no unit, and reaches {np.abs(values).max():g}")
+        if role == "time" and len(values) > 1:
+            step, span = float(np.median(np.diff(values))), float(np.ptp(values))
+            if step >= 100 or (step < 0.05 and span < 100):
+                raise _unclear(column, role, f"has no unit, and moves in steps of {step:.3g}")
+        self.assumed[role] = usual
+        return usual, "assumed"
+
+
+def _unclear(column: Column, role: str, what: str) -> InputError:
+    return InputError(f"{column.heading} {what}. State its unit (--unit {role}=UNIT): {', '.join(UNITS[role])}.")
