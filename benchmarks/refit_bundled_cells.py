@@ -33,7 +33,7 @@ for name, (folder, slow, dynamic) in CELLS.items():
     if sys.argv[2:] and name not in sys.argv[2:]:
         continue
     command = [sys.executable, "-m", "bms", "fit", "--out", str(ROOT / "cells" / "bundled" / f"{name}.toml")]
-    command += ["--datasheet", str(ROOT / "examples" / "datasheets" / f"{name}.toml")]
+    command += ["--no-report", "--datasheet", str(ROOT / "examples" / "datasheets" / f"{name}.toml")]
     for option, tests in (("--ocv", slow), ("--dynamic", dynamic)):
         for test in tests:
             command += [option, str(Path(sys.argv[1]) / folder / f"{test}.csv")]

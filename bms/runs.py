@@ -55,13 +55,17 @@ def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, 
     """Run the pack manager over a recording. Its trips are recorded, and end nothing."""
     log = log if isinstance(log, hal.Log) else hal.read_log(log)
     setup = Setup(LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel})), cell, **options)
+    require_same_cell(log, cell)
+    return setup.go("replay", Path(log.name).name, Watcher(log.duration_s), log.warnings)
+
+
+def require_same_cell(log: hal.Log, cell: Cell) -> None:
     typical_v, limits = float(np.nanmedian(log.voltage_v)), cell.limits
     if not limits.min_voltage_v - 0.1 < typical_v < limits.max_voltage_v + 0.1:
         raise InputError(
             f"{log.name} runs at about {typical_v:.4g} V, outside the {limits.min_voltage_v:g} to "
             f"{limits.max_voltage_v:g} V of {cell.name}. Give the right cell, and a log with each cell's voltage."
         )
-    return setup.go("replay", Path(log.name).name, Watcher(log.duration_s), log.warnings)
 
 
 def monitor(bench: hal.Bench, *, cell: Cell, duration: float | str | None = None, **options: Unpack[Options]) -> Result:

@@ -92,3 +92,28 @@ def test_the_particle_fit_finds_a_changed_cell_from_its_start(lab):
     assert fit.cell.spm.negative.diffusivity_m2_per_s == pytest.approx(1e-16, rel=0.1, abs=0)
     with pytest.raises(cells.InputError, match="start-cell"):
         cells.fit([slow], [fast], model="spm")
+
+
+def test_a_pulse_test_alone_gives_the_capacity_and_the_ocv():
+    cell, time_s = linear_cell({"ocv_v": OCV}), np.arange(0, 20 * 1080 + 900.0, 2)
+    pulses = lab_test(cell, "pulses", time_s, np.where(time_s % 1080 >= 900, 2.0, 0.0))
+    fit = cells.fit([], [replace(pulses, soc_ref=None)], rc_pairs=1)
+    assert fit.cell.capacity_ah == pytest.approx(2, rel=0.002)
+    assert fit.cell.ocv_v([0.3, 0.5, 0.9]) == pytest.approx(cell.ocv_v([0.3, 0.5, 0.9]), abs=0.002)
+    assert any("only there" in warning for warning in fit.warnings)
+    with pytest.raises(cells.InputError, match="rests of 10 min"):
+        cells.fit([], [lab_test(cell, "no rests", time_s[:1500], np.where(time_s[:1500] % 60 < 30, 2.0, 0.0))])
+
+
+def test_the_left_out_error_shows_what_the_fitted_error_hides(lab):
+    slow, fast = lab
+    worn = lab_test(linear_cell({"ocv_v": OCV, "r0_ohm": 0.03}), "worn", fast.time_s, fast.current_a)
+    error = cells.fit([slow], [fast, worn], rc_pairs=1, hysteresis=False).errors[1]
+    missed_v = 0.01 * np.sqrt(np.mean(fast.current_a**2))  # each is then judged by the other's resistance
+    assert (error.rms_v, error.left_out_rms_v) == pytest.approx((missed_v / 2, missed_v), rel=0.1)
+
+
+def test_the_leaf_cell_is_fitted_from_its_pulse_test(cli, data):
+    fitted = cli("fit", "--dynamic", data("cells/nissan_leaf_cell/hppc_25C.csv"), "--out", "leaf.toml", "--json").json
+    assert 31 < fitted["capacity_ah"] < 33.1  # rated 33.1 Ah
+    assert fitted["errors"][0]["left_out_rms_v"] < 0.02

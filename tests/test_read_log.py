@@ -38,7 +38,10 @@ VOLTAGE_V = 3.7 - 0.04 * CURRENT_A
 
 def table(header, row, separator=",", end="\n"):
     """`row` makes a line's entries of the time, the current as most cyclers count it, and the voltage."""
-    rows = [row(t, 0.0 - i, round(v, 4)) for t, i, v in zip(TIME_S.tolist(), CURRENT_A.tolist(), VOLTAGE_V.tolist(), strict=True)]
+    rows = [
+        row(t, 0.0 - i, round(v, 4))
+        for t, i, v in zip(TIME_S.tolist(), CURRENT_A.tolist(), VOLTAGE_V.tolist(), strict=True)
+    ]
     return end.join([header, *(separator.join(map(str, each)) for each in rows), ""])
 
 
@@ -61,21 +64,39 @@ FORMS = {
     "small units": table("t/min\t<I>/mA\tEwe/mV", lambda t, i, v: (t / 60, 1e3 * i, 1e3 * v), "\t", "\r\n"),
     "decimal commas": table("ZEIT [H];STROM [A];SPANNUNG [V]", lambda t, i, v: (t / 3600, i, v), ";").replace(".", ","),
     "thousands": table(HEADER.replace("(V", "(mV"), lambda t, i, v: (t, i, f'"{1e3 * v:,.1f}"')),
-    "units below": "Cell 7\n\nTime,now\n" + table("Time,Current,Voltage\n[min],[mA],[V]", lambda t, i, v: (t / 60, 1e3 * i, v)),
+    "units below": "Cell 7\n\nTime,now\n"
+    + table("Time,Current,Voltage\n[min],[mA],[V]", lambda t, i, v: (t / 60, 1e3 * i, v)),
     "quoted lines": "".join(f'"{line}"\n' for line in table(HEADER, as_is).splitlines()),
     "blank rows": table(HEADER, as_is, end="\n,,\n\n") + "Mean,0.25,3.69\nEnd of test\n",
     "cut short": table(HEADER, as_is) + "360.0,0.7",
     "cut in a number": table(HEADER, lambda t, i, v: (t, i, f"{v:.3f}")) + "360.0,0.75,3.",
     "spaces": table("time_s  current_a  voltage_v", lambda t, i, v: (t, -i, v), "   "),
-    "days": table("Rec#\tCyc#\tTestTime\tAmps\tVolts\tState", lambda t, i, v: (1, 0, f"  2d {clock(t)}.00", abs(i), v, mode(i)), "\t"),
-    "step time": table("Time,Step Type,Total Time,Cur(mA),Voltage(V)", lambda t, i, v: (clock(t % 120), mode(i, ["CC_Chg", "Rest", "CC_DChg"]), clock(t), 1e3 * abs(i), v)),
-    "step time and dates": table("Time(s),I(A),U(V),Realtime", lambda t, i, v: (t % 120, i, v, f"2026-01-05 {clock(t)}")),
+    "days": table(
+        "Rec#\tCyc#\tTestTime\tAmps\tVolts\tState",
+        lambda t, i, v: (1, 0, f"  2d {clock(t)}.00", abs(i), v, mode(i)),
+        "\t",
+    ),
+    "step time": table(
+        "Time,Step Type,Total Time,Cur(mA),Voltage(V)",
+        lambda t, i, v: (clock(t % 120), mode(i, ["CC_Chg", "Rest", "CC_DChg"]), clock(t), 1e3 * abs(i), v),
+    ),
+    "step time and dates": table(
+        "Time(s),I(A),U(V),Realtime", lambda t, i, v: (t % 120, i, v, f"2026-01-05 {clock(t)}")
+    ),
     "day first": table("Date Time,I(A),U(V)", lambda t, i, v: (f"0{1 + (t >= 60)}/02/2026 {clock(t + 86340)}", i, v)),
     "month first": table("Date Time,I(A),U(V)", lambda t, i, v: (f"02/0{1 + (t >= 60)}/2026 {clock(t + 86340)}", i, v)),
-    "date beside time": table("Date,Time,I(A),U(V)", lambda t, i, v: (f"{30 + (t >= 60)}.01.2026", clock(t + 86340), i, v)),
+    "date beside time": table(
+        "Date,Time,I(A),U(V)", lambda t, i, v: (f"{30 + (t >= 60)}.01.2026", clock(t + 86340), i, v)
+    ),
     "past midnight": table("Time,I(A),U(V)", lambda t, i, v: (clock(t + 86340), i, v)),
-    "unit by the dates": table("Test Time,Date,I(A),U(V)", lambda t, i, v: (t / 60, f"1/5/2026 1:{clock(t)[3:]} PM", i, v)),
-    "indented": "Cycle,Cap\n,Step,Type,Step Time,Ah,Wh\n" + table(",,Record,Total Time,Current(A),Voltage(V)\n1,2,3,00:09:00,5,6", lambda t, i, v: (",2,Rest,00:02:00,0.5,2.0\n" * (t == 120), "", 1, clock(t), i, v)),
+    "unit by the dates": table(
+        "Test Time,Date,I(A),U(V)", lambda t, i, v: (t / 60, f"1/5/2026 1:{clock(t)[3:]} PM", i, v)
+    ),
+    "indented": "Cycle,Cap\n,Step,Type,Step Time,Ah,Wh\n"
+    + table(
+        ",,Record,Total Time,Current(A),Voltage(V)\n1,2,3,00:09:00,5,6",
+        lambda t, i, v: (",2,Rest,00:02:00,0.5,2.0\n" * (t == 120), "", 1, clock(t), i, v),
+    ),
 }
 
 
@@ -133,8 +154,16 @@ def test_workbooks_parquet_and_matlab_files(tmp_path):
         (table("time,current,voltage", lambda t, i, v: (t, 1e3 * i, v)), "--unit current=", ["--unit", "current=mA"]),
         (table("time,current,voltage", lambda t, i, v: (t / 3600, i, v)), "--unit time=", ["--unit", "time=h"]),
         (table("time,current,voltage", lambda t, i, v: (t, i, 1e3 * v)), "--unit voltage=", ["--unit", "voltage=mV"]),
-        (table("Time (s),Current (?A),Voltage (V)", lambda t, i, v: (t, 1e6 * i, v)), "not known", ["--unit", "current=uA"]),
-        (table("Time (s),I (A),Current (A),U (V)", lambda t, i, v: (t, i, 2, v)), "could each", ["--column", "current=I"]),
+        (
+            table("Time (s),Current (?A),Voltage (V)", lambda t, i, v: (t, 1e6 * i, v)),
+            "not known",
+            ["--unit", "current=uA"],
+        ),
+        (
+            table("Time (s),I (A),Current (A),U (V)", lambda t, i, v: (t, i, 2, v)),
+            "could each",
+            ["--column", "current=I"],
+        ),
         (table("time_s,current_a,voltage_v", as_is), "--positive", ["--positive", "charge"]),
     ],
 )

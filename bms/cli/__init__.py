@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bms.cli import files, running, serving
+from bms.cli import files, running, serving, studies
 
 app = typer.Typer(
     help="A battery management system emulator.\n\nTry: bms run udds",
@@ -19,6 +19,8 @@ app.command()(running.replay)
 app.command()(running.monitor)
 app.command()(serving.serve)
 app.command()(files.fit)
+app.command()(studies.compare)
+app.command()(studies.sweep)
 app.command()(files.inspect)
 app.command()(files.convert)
 app.command()(files.report)

@@ -24,6 +24,7 @@ def fit(
     rc_pairs: Annotated[int, Option(metavar="N", help="The most RC pairs to use.")] = 3,
     hysteresis: Annotated[bool, Option(help="Fit one-state hysteresis.")] = True,
     start_soc: options.StartSoc = None,
+    plots: Annotated[bool, Option("--report/--no-report", help="Write the plots to CELL.fit.html.")] = True,
     datasheet: Annotated[
         Path | None, Option(metavar="FILE", help="A TOML file with the cell's name and limits.")
     ] = None,
@@ -62,7 +63,8 @@ def fit(
     )
     out.parent.mkdir(parents=True, exist_ok=True)
     fitted.cell.save(out)
-    tell_fit(fitted, out, [warning for log in logs.values() for warning in log.warnings], as_json)
+    page = out.with_name(f"{out.stem}.fit.html") if plots else None
+    tell_fit(fitted, out, page, [warning for log in logs.values() for warning in log.warnings], as_json)
 
 
 def inspect(
@@ -120,15 +122,19 @@ def convert(
         say(f"Warning: {warning}", "yellow")
 
 
-def report(run: Annotated[Path, Argument(help="A run folder.")], as_json: options.Json = False) -> None:
+def report(
+    run: Annotated[Path, Argument(help="The folder of a run or a sweep.")], as_json: options.Json = False
+) -> None:
     """Draw a run's report again.
 
     Example: bms report runs/udds-20260101-120000
     """
     from bms.record.folder import to_json
     from bms.report.run import write_report
+    from bms.report.sweep import SweepReport
+    from bms.studies.journal import STUDY
 
-    path = write_report(run)
+    path = SweepReport(run).write() if (run / STUDY).exists() else write_report(run)
     print(to_json({"report": str(path)}) if as_json else path)
 
 

@@ -1,12 +1,11 @@
 """What `bms fit` checks and prints."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from bms.cli.terminal import out, say, show
 from bms.record.folder import to_json
-from bms.wording import Table
+from bms.report.fit import error_table, fit_page
 from cells import Fit, InputError, load
 
 
@@ -23,27 +22,23 @@ def require_writable(path: Path, inputs: Sequence[Path]) -> None:
             raise InputError(f"--out {path} exists and is not a cell file. Name another file.") from None
 
 
-def tell_fit(fit: Fit, path: Path, warnings: Sequence[str], as_json: bool) -> None:
+def tell_fit(fit: Fit, path: Path, report: Path | None, warnings: Sequence[str], as_json: bool) -> None:
     cell, warnings = fit.cell, [*warnings, *fit.warnings]
     if cell.limits.inferred:
         warnings.append(
             "The limits marked `inferred` are only the extremes of these logs. Before driving real cells, state the "
             "datasheet's in the cell file, or fit with --datasheet."
         )
+    if report:
+        fit_page(fit, warnings).write(report)
     if as_json:
-        errors = [asdict(error) for error in fit.errors]
-        print(to_json({"cell": str(path), "capacity_ah": cell.capacity_ah, "errors": errors, "warnings": warnings}, 2))
-    else:
-        say(f"Wrote {path}: {cell.capacity_ah:.3f} Ah.", "bold", out)
-        rows = [
-            [
-                Path(error.name).name,
-                f"{100 * error.start_soc:.0f} %",
-                f"{1e3 * error.rms_v:.1f} mV",
-                f"{1e3 * error.max_v:.0f} mV",
-            ]
-            for error in fit.errors
+        errors = [
+            {key: value for key, value in vars(error).items() if isinstance(value, str | float)} for error in fit.errors
         ]
-        show(Table("", ["Fitted test", "Start", "Voltage error, RMS", "Max"], rows))
+        found = {"capacity_ah": cell.capacity_ah, "errors": errors, "warnings": warnings}
+        print(to_json({"cell": str(path), "report": report, **found}, indent=2))
+    else:
+        say(f"Wrote {path}: {cell.capacity_ah:.3f} Ah." + f" Report: {report}" * bool(report), "bold", out)
+        show(error_table(fit))
     for warning in warnings:
         say(f"Warning: {warning}", "yellow")

@@ -1,8 +1,10 @@
-"""The progress bar of a run."""
+"""Progress bars."""
 
-from typing import Self
+import time
+from collections.abc import Iterable, Iterator
+from typing import Self, TypeVar
 
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column
 
 from bms.cli.terminal import err, plain, say
@@ -13,6 +15,25 @@ from hal import Bench
 
 _STYLES = {"alert": "bold yellow", "bench": "", "note": "", "injected": "", "warning": "yellow", "trip": "bold red"}
 _MOST_LINES = 30
+_LINE_EVERY_S = 10.0
+
+Item = TypeVar("Item")
+
+
+def counted(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
+    """With a bar on a terminal, and elsewhere with a line now and then."""
+    if err.is_terminal:
+        with Progress(
+            BarColumn(), MofNCompleteColumn(), what, TimeRemainingColumn(), console=err, transient=True
+        ) as bar:
+            yield from bar.track(items, total)
+        return
+    due_s = time.monotonic() + _LINE_EVERY_S
+    for count, item in enumerate(items, start=1):
+        yield item
+        if time.monotonic() >= due_s:
+            due_s = time.monotonic() + _LINE_EVERY_S
+            say(f"{count:,} of {total:,} {what}")
 
 
 class ProgressBar:

@@ -32,9 +32,9 @@ def serve(
     from contextlib import closing, suppress
 
     import cells
-    from bms.cli.changes import read_changes
     from bms.cli.terminal import say
     from bms.interrupts import stop_signals
+    from bms.settings_by_name import read_changes
     from hal.protocol.server import Server, open_port, servable_rig
     from hal.registry import bench_options
     from hal.sim.options import SimOptions

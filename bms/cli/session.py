@@ -7,12 +7,12 @@ import typer
 
 from bms import wording
 from bms.cli import exits
-from bms.cli.changes import read_changes
 from bms.cli.terminal import out, say, show
 from bms.loop import Viewer
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
 from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
+from bms.settings_by_name import read_changes
 from bms.setup import Options
 from cells.support import units
 from cells.support.errors import located

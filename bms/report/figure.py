@@ -11,7 +11,17 @@ from numpy.typing import ArrayLike
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("solid", "dash", "dashdot", "dot", "longdash", "longdashdot")
 INK, GREY, ALARM = "#1c2430", "#7b8594", "#b3261e"
+_SYMBOLS = ("circle", "x", "square-open", "diamond", "triangle-up-open")
 _PANEL_PX, _GAP_PX = 170, 34
+
+
+def style(number: int) -> tuple[str, str]:
+    """The colour and dash of one of several lines."""
+    return COLOURS[number % len(COLOURS)], DASHES[(number + number // len(COLOURS)) % len(DASHES)]
+
+
+def time_unit(duration_s: float) -> tuple[str, int]:
+    return ("h", 3600) if duration_s > 7200 else ("min", 60) if duration_s > 600 else ("s", 1)
 
 
 def _packed(values: ArrayLike, dtype: str = "f4") -> dict[str, str]:
@@ -47,8 +57,12 @@ class Figure:
         self, name: str, x: ArrayLike, y: ArrayLike, colour: str, dash: str = "solid", group: str | None = None
     ) -> None:
         """Lines of one `group` share a legend entry. With "" there is none."""
-        style = {"color": colour, "dash": dash, "width": 1.4}
-        self._add(name, name if group is None else group, x=_packed(x, "f8"), y=_packed(y), mode="lines", line=style)
+        look = {"color": colour, "dash": dash, "width": 1.4}
+        self._add(name, name if group is None else group, x=_packed(x, "f8"), y=_packed(y), mode="lines", line=look)
+
+    def points(self, name: str, x: ArrayLike, y: ArrayLike, number: int) -> None:
+        marker = {"color": style(number)[0], "symbol": _SYMBOLS[number % len(_SYMBOLS)], "size": 5, "opacity": 0.6}
+        self._add(name, name, x=_packed(x, "f8"), y=_packed(y), mode="markers", marker=marker)
 
     def band(self, name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, group: str = "") -> None:
         known = np.isfinite(low) & np.isfinite(high)

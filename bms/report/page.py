@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,10 @@ import jinja2
 
 from bms.wording import Table
 from cells.support.files import write_atomically
+
+
+def footnote(credit: str = "", release: str = "") -> str:
+    return f"bms-emulator {release or version('bms-emulator')}. {credit}"
 
 
 @dataclass

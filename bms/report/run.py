@@ -5,7 +5,7 @@ from pathlib import Path
 from bms import wording
 from bms.record.folder import REPORT, SAMPLES, read_events, read_summary
 from bms.record.result import Outcome
-from bms.report.page import Page
+from bms.report.page import Page, footnote
 from bms.report.run_figure import RunFigure
 from bms.report.thinning import SampleFile
 from cells.support.errors import InputError
@@ -23,7 +23,8 @@ def write_report(folder: Path) -> Path:
 def _page(folder: Path) -> Page:
     summary, events, samples = read_summary(folder), list(read_events(folder)), SampleFile(folder / SAMPLES)
     faults = [event for event in events if event["kind"] in ("warning", "trip")]
-    figure = RunFigure(samples, list(summary["estimators"]), summary["bench"]["series"])
+    tracks = {name: list(each.get("tracked", ())) for name, each in summary["estimators"].items()}
+    figure = RunFigure(samples, tracks, summary["bench"]["series"])
     page = Page(
         summary["name"],
         wording.subject(summary),
@@ -31,16 +32,18 @@ def _page(folder: Path) -> Page:
         good=summary["status"] == Outcome.DONE,
         reason=summary["reason"],
         warnings=summary["warnings"],
-        footnote=f"bms-emulator {summary['version']}. {summary['settings']['cell']['credit']}",
+        footnote=footnote(summary["settings"]["cell"]["credit"], summary["version"]),
     )
+    checks, others = None, list[wording.Table]()
     if summary["status"] == Outcome.RUNNING:
         page.reason = "The run was killed, or is still going. This is what it had recorded."
         page.headlines = [("Duration", f"{wording.clock(figure.duration_s)}, {samples.rows:,} samples")]
     else:
         page.headlines = wording.headlines(summary)
-        page.sections += wording.tables(summary, most_cells=6)
-    page.sections.append(wording.event_table("Faults", faults, most=50))
+        checks, *others = wording.tables(summary, most_cells=6)
+    page.sections += [*filter(None, [checks]), wording.event_table("Faults", faults, most=50)]
     if samples.rows:
         page.sections.append(figure.draw(events))
+    page.sections += [*others, figure.outliers()]
     page.sections.append(wording.event_table("Events", [event for event in events if event["kind"] != "step-end"], 500))
     return page

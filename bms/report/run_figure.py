@@ -2,25 +2,28 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bms.record.table import Block
-from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, Figure
+from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, Figure, style, time_unit
 from bms.report.thinning import Line, SampleFile, Spans
+from bms.wording import Table
 from cells.support.arrays import Floats
 
 _BUCKETS = 1200
 _HEAT_MAP_VALUES = 60_000
 _MOST_LINES = 4  # a larger pack is drawn as its extremes, with a heat map
 _MOST_MARKS = 300
+_TRACKED = {"r0_ohm": "R0, Ω", "r1_ohm": "R1, Ω", "c1_f": "C1, F", "ocv_v": "OCV, V"}
 
 
 class RunFigure:
-    def __init__(self, samples: SampleFile, estimators: Sequence[str], series: int) -> None:
-        self._estimators, self._series = estimators, series
+    def __init__(self, samples: SampleFile, tracks: Mapping[str, Sequence[str]], series: int) -> None:
+        """`tracks` has what each estimator tracks besides SOC."""
+        self._estimators, self._tracks, self._series = list(tracks), tracks, series
         size = max(1, math.ceil(samples.rows / _BUCKETS))
         coarse = size * math.ceil(min(samples.rows, _BUCKETS) * series / _HEAT_MAP_VALUES) or 1
         self._lines: dict[str, dict[str, Line]] = defaultdict(lambda: defaultdict(lambda: Line(size)))
@@ -30,9 +33,7 @@ class RunFigure:
         for block in samples.blocks(coarse):
             self._take(block)
         self.duration_s = self._last_s
-        self._unit, self._unit_s = (
-            ("h", 3600) if self._last_s > 7200 else ("min", 60) if self._last_s > 600 else ("s", 1)
-        )
+        self._unit, self._unit_s = time_unit(self._last_s)
 
     def draw(self, events: Iterable[dict[str, Any]]) -> dict[str, Any]:
         figure = Figure(f"Time, {self._unit}")
@@ -49,12 +50,31 @@ class RunFigure:
         if "temperature_c" in self._lines:
             figure.panel("Temperature, °C")
             self._draw_lines(figure, "temperature_c")
+        for what in dict.fromkeys(what for each in self._tracks.values() for what in each):
+            figure.panel(f"Tracked: {_TRACKED.get(what, what)}")
+            self._draw_estimators(figure, f"tracked {what}")
         for title, spans in self._maps.items():
             time_s, low, high = spans.spans
-            figure.panel(title)
+            figure.panel(f"Each cell's {title}")
             figure.heat_map(title, time_s / self._unit_s, np.where(-low > high, low, high))
         self._draw_events(figure, list(events))
         return figure.as_dict()
+
+    def outliers(self) -> Table:
+        """The cells that strayed furthest from the pack's mean, each way."""
+        rows = []
+        for title, spans in self._maps.items():
+            _, low, high = spans.spans
+            for way, each in ((-1, np.fmin.reduce(low, axis=0)), (1, np.fmax.reduce(high, axis=0))):
+                furthest = [cell for cell in np.argsort(-way * each)[:3] if np.isfinite(each[cell])]
+                rows.append(
+                    [
+                        title[0].upper() + title[1:],
+                        "highest" if way > 0 else "lowest",
+                        ", ".join(f"cell {cell + 1}: {each[cell]:+.1f}" for cell in furthest),
+                    ]
+                )
+        return Table("Outliers", ["What", "", "Cells"], rows)
 
     def _take(self, block: Block) -> None:
         if math.isnan(self._origin_s):
@@ -68,14 +88,16 @@ class RunFigure:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
             self._add_lines(f"soc {name}", time_s, soc)
             self._add_band(f"soc {name}", time_s, np.maximum(soc - spread, 0), np.minimum(soc + spread, 100))
+            for what in self._tracks[name]:
+                self._add_lines(f"tracked {what} {name}", time_s, block[f"{what}_{name}"])
             if "soc_ref" in block:
                 self._add_lines(f"error {name}", time_s, soc - 100 * block["soc_ref"])
                 self._add_band(f"error {name}", time_s, -spread, spread)
         if self._series > _MOST_LINES:
             for title, values in (
-                ("Each cell's voltage less the pack's mean, mV", 1e3 * block["voltage_v"]),
+                ("voltage less the mean, mV", 1e3 * block["voltage_v"]),
                 (
-                    "Each cell's estimated SOC less the pack's mean, points",
+                    "SOC less the mean, points",
                     100 * block[f"soc_est_{self._estimators[0]}"],
                 ),
             ):
@@ -99,12 +121,12 @@ class RunFigure:
             time_s, values = line.points
             known = _bridged(time_s, values)
             # Colours belong to the estimators, so measured lines differ in shade and dash alone.
-            style = (colour, dash) if colour else ((INK, GREY)[number % 2], DASHES[number // 2])
-            figure.line(f"{group} {label}".strip(), time_s[known] / self._unit_s, values[known], *style, group or label)
+            look = (colour, dash) if colour else ((INK, GREY)[number % 2], DASHES[number // 2])
+            figure.line(f"{group} {label}".strip(), time_s[known] / self._unit_s, values[known], *look, group or label)
 
     def _draw_estimators(self, figure: Figure, quantity: str) -> None:
         for number, name in enumerate(self._estimators):
-            colour, dash = COLOURS[number % len(COLOURS)], DASHES[number % len(DASHES)]
+            colour, dash = style(number)
             if f"{quantity} {name}" in self._bands:
                 time_s, low, high = self._bands[f"{quantity} {name}"].spans
                 figure.band(name, time_s / self._unit_s, low, high, colour, name)

@@ -72,6 +72,12 @@ class Line:
         return np.concatenate(self._pieces, axis=1)
 
 
+def thinned(x: Floats, values: Floats, buckets: int = 600) -> tuple[Floats, Floats]:
+    line = Line(1 + len(x) // buckets)
+    line.add(x, values)
+    return line.points[0], line.points[1]
+
+
 class Spans:
     """Keeps the first time of every `size` samples, and each column's lowest and highest value over them."""
 

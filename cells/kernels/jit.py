@@ -2,12 +2,14 @@
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import overload
 
 from cells.kernels.linking import LINK_ONLY
@@ -19,6 +21,23 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Python never calls a subroutine, and the wrappers that would let it take longer to compile than its body.
 _INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, **LINK_ONLY}
 _IMPLEMENTED: dict[Callable[..., Any], set[type]] = {}
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once."""
+
+    told = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.told and ".kernels." in (compiling.data["dispatcher"].py_func.__module__ or ""):
+            self.told = True
+            logging.getLogger("bms").warning("Compiling what this needs. That takes up to a minute, and is done once.")
+
+    def on_end(self, compiled: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:

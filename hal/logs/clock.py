@@ -43,4 +43,4 @@ def gaps(time_s: Floats) -> Ints:
     moves = np.flatnonzero(np.diff(time_s) > 0)
     steps_s = time_s[moves + 1] - time_s[moves]
     beside_s = np.maximum(np.r_[0, steps_s[:-1]], np.r_[steps_s[1:], 0])[: len(steps_s)]
-    return 1 + moves[(steps_s > _SHORTEST_GAP_S) & (steps_s > 10 * beside_s) & (beside_s > 0)]
+    return np.asarray(1 + moves[(steps_s > _SHORTEST_GAP_S) & (steps_s > 10 * beside_s) & (beside_s > 0)])

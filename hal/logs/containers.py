@@ -50,7 +50,9 @@ def _reading(kind: str) -> Iterator[None]:
     except InputError:
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # each library has its own errors for a damaged file
-        raise InputError(f"it begins like {kind}, but cannot be read as one: {str(error).partition(chr(10))[0]:.120}") from None
+        raise InputError(
+            f"it begins like {kind}, but cannot be read as one: {str(error).partition(chr(10))[0]:.120}"
+        ) from None
 
 
 def _layout(headings: list[str], options: ReadOptions) -> Layout:
@@ -66,7 +68,9 @@ def _parquet(path: Path, options: ReadOptions) -> Table:
         if scan.select(pl.len()).collect().item() * len(layout.columns) > _MOST_VALUES:
             raise InputError(f"it holds over {_MOST_VALUES:,} values. Split it.")
         used = {column.index for column in layout.columns} | {0}
-        kept = [pl.nth(index) if index in used else pl.lit(None).alias(f"#{index}") for index in range(len(layout.headings))]
+        kept = [
+            pl.nth(index) if index in used else pl.lit(None).alias(f"#{index}") for index in range(len(layout.headings))
+        ]
         return Table("Parquet", layout, whole([(scan.select(kept).collect(), 1)]))
 
 
@@ -94,7 +98,9 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
     alike = [name for name, sheet in found.items() if sheet[0].headings == layout.headings]
     stem = re.sub(r"(?<=\d)_1$", "", alike[0]) + "_"
     names = [name for name in alike if name == alike[0] or name.startswith(stem)]
-    table = Table(f"workbook, sheet {', '.join(names)}", layout, whole([found[name][1:3] for name in names]), found[names[0]][3])
+    table = Table(
+        f"workbook, sheet {', '.join(names)}", layout, whole([found[name][1:3] for name in names]), found[names[0]][3]
+    )
     if others := [name for name in alike if name not in names]:
         table.warnings.append(f"only the sheet {names[0]} is read. {', '.join(others)} can be chosen (--sheet).")
     return table
@@ -142,7 +148,11 @@ def _structs(name: str, value: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
 
 def _arrays(struct: Mapping[str, Any]) -> pl.DataFrame:
     """A struct's longest arrays of numbers. A matrix gives numbered columns."""
-    arrays = {key: each for key, each in struct.items() if isinstance(each, np.ndarray) and each.dtype.kind in "fiu" and each.size}
+    arrays = {
+        key: each
+        for key, each in struct.items()
+        if isinstance(each, np.ndarray) and each.dtype.kind in "fiu" and each.size
+    }
     rows = max((max(each.shape) for each in arrays.values() if each.ndim == 1), default=0)
     columns = {key: each.astype(float) for key, each in arrays.items() if each.shape == (rows,)}
     for key, each in arrays.items():

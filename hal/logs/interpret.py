@@ -52,7 +52,10 @@ class Interpreter:
             "columns": {role: names[0] if len(names) == 1 else names for role, names in self._chosen.items()},
             "units": self._scales.used,
             "sign": sign,
-            "gaps": [{"line": int(records.lines[row]), "duration_s": self._time_s[row] - self._time_s[row - 1]} for row in gaps[:100]],
+            "gaps": [
+                {"line": int(records.lines[row]), "duration_s": self._time_s[row] - self._time_s[row - 1]}
+                for row in gaps[:100]
+            ],
         }
         if len(gaps):
             self._warnings.append(
@@ -65,7 +68,9 @@ class Interpreter:
             units = " and ".join(f"{role} in {unit}" for role, unit in assumed.items())
             self._warnings.append(f"its headings give no unit, and it is read with {units}. If not, say so (--unit).")
         warnings = tuple(f"{name}: {warning}" for warning in (*table.warnings, *self._warnings, *doubts))
-        return Log(name, self._time_s, current_a, voltage_v, *extras.values(), power_w, warnings, facts, pack_voltage_v=pack_v)
+        temperature_c, soc_ref, bleed_a = extras.values()
+        readings = self._time_s, current_a, voltage_v, temperature_c, soc_ref, bleed_a, power_w
+        return Log(name, *readings, warnings, facts, pack_voltage_v=pack_v)
 
     def _read(self, columns: list[Column]) -> tuple[Records, Floats]:
         """By the surest time column. A bare "Time" that starts again is the step's, and the dates then serve."""
@@ -84,7 +89,9 @@ class Interpreter:
         records = read_records(self._table, time, columns)
         self._chosen["time"], self._scales.used["time"] = [time.heading], records.time_form
         if records.time_form == "numbers":
-            time_s = self._scales.convert(time, records.time, None if self._scales.is_known(time) else self._unit_by_dates(time, records.time))
+            time_s = self._scales.convert(
+                time, records.time, None if self._scales.is_known(time) else self._unit_by_dates(time, records.time)
+            )
         else:
             time_s = clock.past_midnight(records.time) if records.time_form == "h:m:s" and time.rank else records.time
         time_s, doubts = clock.mended(time_s, records.lines, self._table.place)
@@ -106,13 +113,19 @@ class Interpreter:
         return found if any(np.isfinite(values).any() for values in found.values()) else {}
 
     def _single(self, role: str) -> Floats | None:
-        found = {each: self._scales.convert(each, values) for each, values in self._filled(role).items() if np.isfinite(values).any()}
+        found = {
+            each: self._scales.convert(each, values)
+            for each, values in self._filled(role).items()
+            if np.isfinite(values).any()
+        }
         if not found:
             return None
         (column, values), *others = found.items()
         for other, rival in others:
             if not np.allclose(values, rival, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(values)), equal_nan=True):
-                raise InputError(f"{column.heading} and {other.heading} could each be the {role}. Name one (--column {role}=NAME).")
+                raise InputError(
+                    f"{column.heading} and {other.heading} could each be the {role}. Name one (--column {role}=NAME)."
+                )
         self._chosen[role] = [column.heading]
         return values
 
@@ -124,7 +137,9 @@ class Interpreter:
             return None
         numbers = [each.number or 0 for each in columns]
         if role != "temperature" and (numbers[0] > 1 or np.any(np.diff(numbers) != 1)):
-            raise InputError(f"the columns {', '.join(each.heading for each in columns):.200} must be numbered 1, 2, 3 and so on.")
+            raise InputError(
+                f"the columns {', '.join(each.heading for each in columns):.200} must be numbered 1, 2, 3 and so on."
+            )
         self._chosen[role] = [each.heading for each in columns]
         return np.column_stack([self._scales.convert(each, found[each]) for each in columns])
 
@@ -139,7 +154,9 @@ class Interpreter:
             if not np.isfinite(missed).any() or np.nanmedian(missed) < 0.05:
                 return cells_v, whole_v
             names = self._chosen.pop("cell_voltage")
-            self._warnings.append(f"{names[0]} to {names[-1]} do not add up to its voltage, so they are not taken for its cells.")
+            self._warnings.append(
+                f"{names[0]} to {names[-1]} do not add up to its voltage, so they are not taken for its cells."
+            )
         if whole_v is None and not self._options.profile:
             raise InputError("its voltage column has no numbers in it.")
         return np.full((len(self._time_s), 1), np.nan) if whole_v is None else whole_v[:, None], None
@@ -147,7 +164,9 @@ class Interpreter:
 
 def _check_extras(extras: dict[str, Floats | None], cells: int) -> None:
     if (soc := extras["soc_ref"]) is not None and np.nanmax(np.abs(soc)) > 1.5:
-        raise InputError(f"soc_ref reaches {np.nanmax(soc):g}. It must be a fraction, or state its unit (--unit soc_ref=%).")
+        raise InputError(
+            f"soc_ref reaches {np.nanmax(soc):g}. It must be a fraction, or state its unit (--unit soc_ref=%)."
+        )
     for role in ("soc_ref", "bleed"):
         if (values := extras[role]) is not None and values.shape[1] != cells:
             raise InputError(f"there are {values.shape[1]} {role} columns for {cells} cells.")

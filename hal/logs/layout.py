@@ -24,11 +24,15 @@ class Layout:
         named = [column for role, names in options.columns.items() for column in _named(tidy, role, names)]
         taken = {column.index for column in named}
         found = [recognise(index, heading) for index, heading in enumerate(tidy) if index not in taken]
-        return cls(tidy, named + [each for each in found if each and each.role.removeprefix("cell_") not in options.columns])
+        return cls(
+            tidy, named + [each for each in found if each and each.role.removeprefix("cell_") not in options.columns]
+        )
 
     def all_of(self, role: str) -> list[Column]:
         """The surest first."""
-        return sorted((each for each in self.columns if each.role == role), key=lambda each: (each.rank, each.number or 0))
+        return sorted(
+            (each for each in self.columns if each.role == role), key=lambda each: (each.rank, each.number or 0)
+        )
 
     def best(self, role: str) -> list[Column]:
         found = self.all_of(role)
@@ -42,10 +46,16 @@ class Layout:
     def with_units(self, below: Sequence[str], options: ReadOptions) -> "Layout | None":
         """The layout with the row below the header taken as its units, if that is what it holds."""
         entries = [entry.strip().strip("[]()") for entry in below]
-        if not any(map(is_unit, filter(None, entries))) or sum(bool(re.match(r"[-+.]?\d", each)) for each in entries) > 1:
+        if (
+            not any(map(is_unit, filter(None, entries)))
+            or sum(bool(re.match(r"[-+.]?\d", each)) for each in entries) > 1
+        ):
             return None
         units = [*entries, *[""] * len(self.headings)]
-        merged = [f"{heading} [{unit}]" if unit and not name_and_unit(heading)[1] else heading for heading, unit in zip(self.headings, units, strict=False)]
+        merged = [
+            f"{heading} [{unit}]" if unit and not name_and_unit(heading)[1] else heading
+            for heading, unit in zip(self.headings, units, strict=False)
+        ]
         return Layout.of(merged, options)
 
 
@@ -54,10 +64,14 @@ def _named(headings: Sequence[str], role: str, names: str | Sequence[str]) -> It
     for number, name in enumerate(names, start=1):
         # A heading may be named with its unit or without.
         places = [index for index, each in enumerate(headings) if squeezed(each) == squeezed(name)]
-        for index in places or [index for index, each in enumerate(headings) if name_and_unit(each)[0] == squeezed(name)]:
+        for index in places or [
+            index for index, each in enumerate(headings) if name_and_unit(each)[0] == squeezed(name)
+        ]:
             several = len(names) > 1
             kind = "cell_voltage" if role == "voltage" and several else role
-            yield Column(index, headings[index], kind, 0, number if several else None, name_and_unit(headings[index])[1])
+            yield Column(
+                index, headings[index], kind, 0, number if several else None, name_and_unit(headings[index])[1]
+            )
 
 
 class NoHeader(InputError):
@@ -75,7 +89,9 @@ class NoHeader(InputError):
         if named := options.columns.get(role):
             super().__init__(str(unknown(f"{role} column", named if isinstance(named, str) else named[0], headings)))
         else:
-            super().__init__(f"no column is known as the {role}. Name it (--column {role}=NAME). They are {', '.join(headings):.300}.")
+            super().__init__(
+                f"no {role} column is found. Name it (--column {role}=NAME) among {', '.join(headings):.300}."
+            )
 
 
 def find_header(rows: Iterable[tuple[int, Sequence[str]]], options: ReadOptions) -> tuple[int, Layout]:

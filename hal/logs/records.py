@@ -114,7 +114,11 @@ def _require_times(table: Table, rows: pl.DataFrame, stamps: pl.Series, readings
         return
     labelled = [text.cast(pl.String).str.contains(_LABEL).fill_null(False) for text in (stamps, rows["0"])]
     labelled[0] &= ~stamps.cast(pl.String).str.to_lowercase().is_in(values.NO_READING).fill_null(True)
-    whole = pl.DataFrame({str(n): each.is_not_null() for n, each in enumerate(readings)}).select(pl.all_horizontal(pl.all())).to_series()
+    whole = (
+        pl.DataFrame({str(n): each.is_not_null() for n, each in enumerate(readings)})
+        .select(pl.all_horizontal(pl.all()))
+        .to_series()
+    )
     for row in (whole & ~labelled[0] & ~labelled[1] & ~_outer_rows(table, rows)).arg_true()[:1]:
         found = f": it has {stamps[row]!r:.40}" if stamps[row] else ""
         raise InputError(f"{table.place} {rows[LINE][row]} has no time{found}.")
@@ -130,10 +134,18 @@ def _require_numbers(table: Table, piece: pl.DataFrame, kept: pl.Series, read: d
         if found.null_count():
             text = piece[str(column.index)].cast(pl.String)
             for row in (found.is_null() & kept & ~text.str.to_lowercase().is_in(values.NO_READING)).arg_true()[:1]:
-                raise InputError(f"{table.place} {piece[LINE][row]}: {column.heading} is {text[row]!r:.40}, which is no number.")
+                raise InputError(
+                    f"{table.place} {piece[LINE][row]}: {column.heading} is {text[row]!r:.40}, which is no number."
+                )
 
 
 def _modes(text: pl.Series) -> pl.Series:
     entry = pl.first().cast(pl.String)
-    sign = pl.when(entry.str.contains(_DISCHARGING)).then(1.0).when(entry.str.contains(_CHARGING)).then(-1.0).otherwise(0.0)
+    sign = (
+        pl.when(entry.str.contains(_DISCHARGING))
+        .then(1.0)
+        .when(entry.str.contains(_CHARGING))
+        .then(-1.0)
+        .otherwise(0.0)
+    )
     return text.to_frame().select(sign).to_series()

@@ -29,7 +29,9 @@ class Scales:
         elif unit := unit_of(role, column.unit):
             why = "by its heading"
         elif column.unit and role != "temperature":
-            raise InputError(f"the unit of {column.heading} is not known. State it (--unit {role}=UNIT): {', '.join(UNITS[role])}.")
+            raise InputError(
+                f"the unit of {column.heading} is not known. State it (--unit {role}=UNIT): {', '.join(UNITS[role])}."
+            )
         elif evident:
             unit, why = evident, "by the dates beside it"
         else:
@@ -38,7 +40,11 @@ class Scales:
         self.used[role] = f"{unit}, {why}"
         if UNITS[role][unit] != 1.0 or unit in ZEROS:
             values = values * UNITS[role][unit] + ZEROS.get(unit, 0.0)
-        if role == "voltage" and (highest_v := np.nanmax(values, initial=0)) > _HIGHEST_V and np.nanmedian(values) > _HIGHEST_V:
+        if (
+            role == "voltage"
+            and (highest_v := np.nanmax(values, initial=0)) > _HIGHEST_V
+            and np.nanmedian(values) > _HIGHEST_V
+        ):
             raise _unclear(column, role, f"reaches {highest_v:g} V")
         return values
 

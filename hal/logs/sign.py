@@ -53,7 +53,9 @@ def settle_sign(
         return current_a, "unsigned, so taken from the mode column", []
 
     answer, changes_v = voltage_evidence(current_a, voltage_v), steady_changes_v(current_a, voltage_v)
-    trend = int(np.sign(changes_v.sum())) * bool(abs(changes_v.sum()) > max(0.8 * np.abs(changes_v).sum(), _LEAST_TREND_V))
+    trend = int(np.sign(changes_v.sum())) * bool(
+        abs(changes_v.sum()) > max(0.8 * np.abs(changes_v).sum(), _LEAST_TREND_V)
+    )
     if not stated and not by_mode and maker is not OWN:
         _require_a_sign(current_a, voltage_v, changes_v)
     usual = _SIGNS.get(maker.positive, 0)

@@ -28,7 +28,12 @@ def read_text_table(path: Path, options: ReadOptions) -> Table:
     if not any(line.strip() for line in lines):
         raise InputError("it is empty.")
     kinds = list(_SEPARATORS)
-    rows = ((number * len(kinds) + kind, _fields(line, each)) for number, line in enumerate(lines) for kind, each in enumerate(kinds) if each in line and (each != " " or not re.search("[,;\t]", line)))
+    rows = (
+        (number * len(kinds) + kind, _fields(line, each))
+        for number, line in enumerate(lines)
+        for kind, each in enumerate(kinds)
+        if each in line and (each != " " or not re.search("[,;\t]", line))
+    )
     key, layout = find_header(rows, options)
     last, separator = key // len(kinds), kinds[key % len(kinds)]
     preamble = "\n".join(lines[:last])

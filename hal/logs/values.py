@@ -30,13 +30,22 @@ def has_decimal_commas(text: pl.Series, separator: str) -> bool:
 def numbers(text: pl.Series, decimal_comma: bool) -> pl.Series:
     if text.dtype != pl.String:
         return text.cast(pl.Float64, strict=False)
-    if not decimal_comma and (plain := text.cast(pl.Float64, strict=False)).null_count() <= (text == "").sum() + text.null_count():
+    if (
+        not decimal_comma
+        and (plain := text.cast(pl.Float64, strict=False)).null_count() <= (text == "").sum() + text.null_count()
+    ):
         return plain
     mark, point = ".," if decimal_comma else ",."
     marks = mark + " '\u00a0\u202f\u2019"
     entry = pl.first().str.replace("\u2212", "-", literal=True)
-    entry = pl.when(entry.str.contains(_grouped(marks, point))).then(entry.str.replace_all(f"[{marks}]", "")).otherwise(entry)
-    return text.to_frame().select(entry.str.replace(point, ".", literal=True).cast(pl.Float64, strict=False)).to_series()
+    entry = (
+        pl.when(entry.str.contains(_grouped(marks, point)))
+        .then(entry.str.replace_all(f"[{marks}]", ""))
+        .otherwise(entry)
+    )
+    return (
+        text.to_frame().select(entry.str.replace(point, ".", literal=True).cast(pl.Float64, strict=False)).to_series()
+    )
 
 
 def spans_s(text: pl.Series) -> pl.Series:

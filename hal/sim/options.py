@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from cells import Cell
 from cells.support.settings import Amps, Celsius, Fraction, Seconds, Settings, Volts, Watts, measured_in
 from hal.bench import BenchOptions
 
@@ -79,7 +80,7 @@ class AdcOptions(Settings):
 class SimOptions(BenchOptions):
     seed: int = Field(default=0, ge=0)
     plant: Literal["model", "pybamm"] = "model"
-    true_cell: str | None = None  # the cell to simulate, if not the one that the pack manager is told of
+    true_cell: str | Cell | None = None  # the cell to simulate, if not the one that the pack manager is told of
     period_s: Seconds = Field(default=1.0, ge=1e-4, le=600)
     start_soc: Fraction | None = None
     ambient_c: Celsius | None = None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cells import Cell, load
+from cells import Cell, load, names
 from cells.support.constants import ROOM_TEMPERATURE_C
 from cells.support.errors import InputError
 from hal.messages import Command, Contactor, Setpoint
@@ -22,7 +22,9 @@ class Rig:
     def __init__(self, cell: Cell, options: SimOptions) -> None:
         self._options, period_us = options, round(options.period_s * 1e6)
         for_cells, for_noise = np.random.default_rng(options.seed).spawn(2)
-        cell = load(options.true_cell) if options.true_cell else cell
+        if isinstance(true_cell := options.true_cell or cell, str):
+            true_cell = load(true_cell if true_cell in names() else options.folder / true_cell)
+        cell = true_cell
         self.plant = (P2dPlant if options.plant == "pybamm" else Plant)(cell, options, period_us / 1e6, for_cells)
         series, parallel = self.plant.series, self.plant.parallel
         self._adc = Adc(options.adc, cell, series, parallel, for_noise)

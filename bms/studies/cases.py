@@ -1,0 +1,160 @@
+"""One case of a study: its settings, the files that it needs, and how it is run."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field
+
+import cells
+import estimators
+import hal
+import scenarios
+from bms import runs
+from bms.pack.settings import PackSettings
+from bms.record.result import Result
+from bms.settings_by_name import Changes
+from bms.studies.study import Study, Values
+from bms.studies.trials import SensorErrors, trace, with_reference
+from cells.support.errors import InputError
+from cells.support.settings import Celsius, Fraction, merged
+from hal.sim.options import SimOptions
+
+_SCORES = ("rmse_pct", "mae_pct", "max_pct", "mean_std_pct", "outside_3sigma_pct", "voltage_rmse_mv")
+_ONLY_SIMULATED = {"ambient_c", "series", "true_cell"}
+
+
+class Case(SensorErrors):
+    scenario: str | None = None
+    log: str | None = None
+    cell: str = "nca-18650"
+    true_cell: str | None = None
+    estimator: str = "default"
+    initial_soc: Fraction | None = None
+    start_soc: Fraction | None = None
+    ambient_c: Celsius | None = None
+    series: int | None = Field(default=None, ge=1)
+    parallel: int = Field(default=1, ge=1)
+    seed: int = Field(default=0, ge=0)
+    changes: Any = None  # the dotted keys
+
+    @classmethod
+    def from_values(cls, values: Values) -> Self:
+        changes, name = Changes(), str(values.get("estimator", "default"))
+        for key in filter(lambda key: "." in key, values):
+            changes.add(key, values[key], [name])
+        case = cls.parse({key: value for key, value in values.items() if "." not in key} | {"changes": changes})
+        if (case.scenario is None) == (case.log is None):
+            raise InputError("a study needs either a scenario or a log.")
+        if case.log and (changes.bench or changes.pack or _ONLY_SIMULATED & values.keys()):
+            raise InputError(f"{', '.join(sorted(_ONLY_SIMULATED))}, bench and pack keys need a scenario, not a log.")
+        return case
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return dict(self.changes.tuning.get(self.estimator, {}))
+
+
+@dataclass
+class Work:
+    """A study with all that it reads, so that a worker needs no disk of ours."""
+
+    study: Study
+    cell_files: dict[str, cells.Cell] = field(default_factory=dict)
+    scripts: dict[str, scenarios.Scenario] = field(default_factory=dict)
+    logs: dict[str, hal.Log] = field(default_factory=dict)
+
+    @classmethod
+    def gather(cls, study: Study, folder: Path) -> Self:
+        """Read the files beside the study, and check its keys before any case is run."""
+        work, checked = cls(study), set()
+        for case in map(Case.from_values, study.samples()):
+            for name in {case.cell, case.true_cell or case.cell} - work.cell_files.keys():
+                work.cell_files[name] = cells.load(name if name in cells.names() else folder / name)
+            if case.scenario and case.scenario not in work.scripts:
+                bundled = case.scenario in scenarios.names()
+                work.scripts[case.scenario] = scenarios.load(case.scenario if bundled else folder / case.scenario)
+            if case.log and case.log not in work.logs:
+                work.logs[case.log] = hal.read_log(folder / case.log)
+            if (key := repr((case.estimator, case.changes, case.log))) not in checked:
+                checked.add(key)
+                work._check(case)
+        return work
+
+    def fingerprint(self) -> str:
+        """Changes with anything that could change a result."""
+        digest = hashlib.sha256(json.dumps(self.study.file.as_dict()).encode())
+        for files in (self.cell_files, self.scripts):
+            digest.update(json.dumps([files[name].as_dict() for name in sorted(files)], default=str).encode())
+        for _, log in sorted(self.logs.items()):
+            for values in (log.time_s, log.current_a, log.voltage_v, log.temperature_c, log.soc_ref):
+                digest.update(b"" if values is None else values.tobytes())
+        return digest.hexdigest()
+
+    def row(self, number: int) -> dict[str, Any]:
+        """A case's line of the results. Whatever goes wrong in it is its result too."""
+        try:
+            case = Case.from_values(self.study.values(number))
+            outcome = self._score_log(case) if case.log else _outcome_of(self.run(case), case.estimator)
+        except Exception as error:
+            outcome = {"status": "error", "reason": f"{type(error).__name__}: {error}"}
+        return self.row_of(number, outcome)
+
+    def row_of(self, number: int, outcome: dict[str, Any]) -> dict[str, Any]:
+        values = self.study.values(number)
+        named = {key: values.get(key) for key in (*self.study.varied, "seed")}
+        return {"case": number, **named, **dict.fromkeys(("status", *_SCORES, "samples", "reason")), **outcome}
+
+    def run(self, case: Case, **more: Any) -> Result:
+        """Through the whole loop. `more` are keywords of a run, such as its folder."""
+        cell = self.cell_files[case.cell]
+        options = {"estimator": case.estimator, "initial_soc": case.initial_soc, "tuning": case.changes.tuning, **more}
+        if case.scenario is None:
+            return runs.replay(self._shown(case), cell=cell, parallel=case.parallel, **options)
+        with hal.open_bench("sim", cell=cell, **self._bench_keys(case)) as bench:
+            script = self.scripts[case.scenario]
+            return runs.run(script, bench, cell=cell, start_soc=case.start_soc, pack=case.changes.pack, **options)
+
+    def _check(self, case: Case) -> None:
+        strategy = estimators.registry.REGISTRY.find(case.estimator)
+        strategy.Tuning.parse(case.tuning)
+        PackSettings.parse(case.changes.pack)
+        if case.log:
+            self._shown(case)
+        else:
+            SimOptions.parse(self._bench_keys(case))
+
+    def _bench_keys(self, case: Case) -> dict[str, Any]:
+        keys = {
+            "series": case.series or self.scripts[str(case.scenario)].series,
+            "parallel": case.parallel,
+            "seed": case.seed,
+            "ambient_c": case.ambient_c,
+            "adc": case.as_adc(),
+            "true_cell": case.true_cell and self.cell_files[case.true_cell],
+        }
+        return merged(keys, case.changes.bench)
+
+    def _shown(self, case: Case) -> hal.Log:
+        log = with_reference(self.logs[str(case.log)], self.cell_files[case.cell], case.parallel, case.start_soc)
+        return case.distorted(log, case.seed)
+
+    def _score_log(self, case: Case) -> dict[str, Any]:
+        """The estimator alone, which is a hundred times as quick as a replay and scores the same."""
+        log = self._shown(case)
+        found = trace(case.estimator, self.cell_files[case.cell], log, case.parallel, case.initial_soc, case.tuning)
+        scores = estimators.score(log.time_s, found, log.soc_ref, log.voltage_v)
+        return {
+            "status": "done",
+            "samples": len(log.time_s),
+            **{key: round(scores[key], 6) for key in _SCORES if key in scores},
+        }
+
+
+def _outcome_of(result: Result, estimator: str) -> dict[str, Any]:
+    scores = result.summary["estimators"].get(estimator, {})
+    return {key: result.summary[key] or None for key in ("status", "samples", "reason")} | {
+        key: scores.get(key) for key in _SCORES
+    }

@@ -1,0 +1,99 @@
+"""Ranks estimators on logs, under the wrong starts and sensor errors that a real BMS meets."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import estimators
+from bms.report.thinning import Line
+from bms.studies.trials import SensorErrors, from_row, trace
+from cells import Cell
+from cells.support.arrays import Floats
+from hal import Log
+
+CONDITIONS = {
+    "start": "the first guess is 20 points off",
+    "offset": "as start, and the current reads C/50 high, then low",
+    "voltage": "as start, and the voltage reads 10 mV high, then low",
+    "mid-run": "woken under way with a guess 30 points or more off, and scored from ten minutes on",
+}
+_SETTLING_S = 600.0
+_POINTS_DRAWN = 300
+
+
+@dataclass(frozen=True)
+class Trial:
+    log: str
+    condition: str
+    detail: str
+    estimator: str
+    scores: dict[str, float]
+    errors: Floats  # rows of times and of the worst cell's error, thinned
+
+    def as_row(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("log", "condition", "detail", "estimator")} | self.scores
+
+
+def run_trials(log: Log, cell: Cell, names: Sequence[str], parallel: int, tuning: Mapping[str, Any]) -> Iterator[Trial]:
+    for condition, detail, shown, guess, unscored_s in _conditions(log, cell.capacity_ah * parallel):
+        assert shown.soc_ref is not None
+        scored = shown.time_s - shown.time_s[0] >= unscored_s
+        for name in names:
+            whole = trace(name, cell, shown, parallel, guess, tuning.get(name, {}))
+            part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
+            scores = estimators.score(shown.time_s[scored], part, shown.soc_ref[scored], shown.voltage_v[scored], guess)
+            error, line = np.nan_to_num(whole.soc - shown.soc_ref), Line(1 + len(scored) // _POINTS_DRAWN)
+            line.add(shown.time_s - log.time_s[0], error[np.arange(len(error)), np.abs(error).argmax(axis=1)])
+            yield Trial(log.name, condition, detail, name, scores, line.points)
+
+
+def _conditions(log: Log, pack_ah: float) -> Iterator[tuple[str, str, Log, float, float]]:
+    """Each one's name and detail, what the estimator is shown, its guess, and the time left unscored."""
+    assert log.soc_ref is not None
+    known = np.isfinite(log.soc_ref).any(axis=1)
+    soc = np.interp(log.time_s, log.time_s[known], np.nanmean(log.soc_ref[known], axis=1))
+    guess = float(np.clip(soc[0] - 0.2 if soc[0] >= 0.3 else soc[0] + 0.2, 0, 1))
+    yield "start", f"guess {guess:.0%}", log, guess, 0.0
+    for sign in (1, -1):
+        offset_a = sign * pack_ah / 50
+        yield "offset", f"offset {offset_a:+.3g} A", SensorErrors(current_offset_a=offset_a).distorted(log), guess, 0.0
+    for offset_v in (0.01, -0.01):
+        yield "voltage", f"offset {offset_v:+g} V", SensorErrors(voltage_offset_v=offset_v).distorted(log), guess, 0.0
+    wakings = [
+        (int(np.diff(soc < level).argmax()) + 1, wrong)
+        for level, wrong in ((0.65, 0.35), (0.45, 0.8))
+        if np.diff(soc < level).any()
+    ]
+    third = len(soc) // 3
+    for row, wrong in wakings or [(third, soc[third] + (0.3 if soc[third] < 0.5 else -0.3))]:
+        if log.time_s[-1] - log.time_s[row] > 1.5 * _SETTLING_S:
+            yield "mid-run", f"at {soc[row]:.0%}, guess {wrong:.0%}", from_row(log, row), float(wrong), _SETTLING_S
+
+
+def ranking(trials: Sequence[Trial]) -> list[dict[str, Any]]:
+    """Best first, by the mean over the conditions of the mean RMSE under each."""
+    rows = []
+    for name in dict.fromkeys(trial.estimator for trial in trials):
+        own = [trial for trial in trials if trial.estimator == name]
+        by_condition = {
+            condition: _mean(those, "rmse_pct")
+            for condition in CONDITIONS
+            if (those := [trial for trial in own if trial.condition == condition])
+        }
+        rows.append(
+            {
+                "name": name,
+                "rmse_pct": float(np.mean(list(by_condition.values()))),
+                "conditions": by_condition,
+                "worst_rmse_pct": float(np.max([trial.scores.get("rmse_pct", np.nan) for trial in own])),
+                "mean_std_pct": _mean(own, "mean_std_pct"),
+                "outside_3sigma_pct": _mean(own, "outside_3sigma_pct"),
+            }
+        )
+    return sorted(rows, key=lambda row: np.nan_to_num(row["rmse_pct"], nan=np.inf))
+
+
+def _mean(trials: Sequence[Trial], score: str) -> float:
+    return float(np.mean([trial.scores.get(score, np.nan) for trial in trials]))

@@ -1,0 +1,129 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bms.studies.study import Study
+
+STUDY = """
+draws = {draws}
+[fixed]
+scenario = "short.toml"
+initial_soc = 0.5
+[grid]
+estimator = ["default", "ekf"]
+ekf.soc_noise = [1e-5, 1e-4]
+[random]
+start_soc = {{ uniform = ["30 %", "90 %"] }}
+current_offset_a = {{ normal = [0, "50 mA"] }}
+"""
+FRAGILE = """
+import os, estimators
+class Fragile(estimators.Estimator):
+    def update(self, dt_s, current_a, voltage_v, temperature_c):
+        if self.tuning.seed == 1:
+            raise ValueError("=1+1")
+        if self.tuning.seed == 2:
+            os._exit(1)
+        return estimators.Estimate(self.soc)
+"""
+
+
+def write_study(text):
+    Path("short.toml").write_text('steps = ["Discharge at 1C for 1 min"]')
+    Path("study.toml").write_text(text)
+
+
+def results(folder):
+    with (Path(folder) / "results.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def wait_for_cases(folder, count):
+    journal, deadline = Path(folder) / "cases.jsonl", time.monotonic() + 240
+    while not journal.exists() or journal.read_text().count("\n") < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_random_values_follow_their_laws_and_every_grid_point_meets_the_same():
+    laws = {"ambient_c": {"normal": ["300 K", "5 K"]}, "ekf.soc_noise": {"log_uniform": [1e-6, 1e-2]}}
+    study = Study({"draws": 1000, "grid": {"cell": ["a", "b"]}, "random": laws})
+    cases = [study.values(number + 1) for number in range(len(study))]
+    warmth_c = np.array([case["ambient_c"] for case in cases])
+    assert (warmth_c.mean(), warmth_c.std()) == pytest.approx((26.85, 5), abs=0.5)
+    assert np.median(np.log10([case["ekf.soc_noise"] for case in cases])) == pytest.approx(-4, abs=0.2)
+    assert [{**case, "cell": "b"} for case in cases[::2]] == cases[1::2]
+
+
+def test_a_sweep_resumes_repeats_a_case_and_is_the_same_on_a_cluster_that_loses_a_worker(cli):
+    distributed = pytest.importorskip("distributed")
+    write_study(STUDY.format(draws=30))
+    with subprocess.Popen([sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "here"]) as first:
+        wait_for_cases("here", 3)
+        first.send_signal(signal.SIGINT)
+    assert first.returncode == 130
+    with Path("here/cases.jsonl").open("a") as file:
+        file.write('{"case": 9')
+    resumed = cli("sweep", "study.toml", "--out", "here", "--json").json
+    assert (resumed["statuses"], 0 < resumed["ran"] <= 87) == ({"done": 90}, True)  # `default` has no ekf.soc_noise
+
+    again = cli("sweep", "study.toml", "--case", 5, "--json").json
+    assert again["estimators"]["ekf"]["rmse_pct"] == float(results("here")[4]["rmse_pct"])
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        command = [sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "there"]
+        with subprocess.Popen([*command, "--scheduler", cluster.scheduler_address]) as remote:
+            wait_for_cases("there", 10)
+            os.kill(cluster.workers[0].pid, signal.SIGKILL)
+    assert remote.returncode == 0
+    assert Path("there/results.csv").read_bytes() == Path("here/results.csv").read_bytes()
+
+    write_study(STUDY.format(draws=31))
+    assert "another study" in cli("sweep", "study.toml", "--out", "here").err
+
+
+def test_a_case_that_fails_or_kills_its_process_ends_only_itself(cli):
+    Path("fragile.py").write_text(FRAGILE)
+    write_study(
+        '[fixed]\nscenario = "short.toml"\nestimator = "fragile:Fragile"\n[grid]\n"fragile:Fragile.seed" = [0, 1, 2, 3]'
+    )
+    assert cli("sweep", "study.toml", "--out", "out").status == 1
+    assert [row["status"] for row in results("out")] == ["done", "error", "error", "done"]
+    assert "died" in results("out")[2]["reason"]
+
+
+def test_a_study_of_a_log_scores_as_its_replay_does_and_keeps_names_as_text(cli):
+    write_study('[grid]\nlog = ["=log.csv"]\n[fixed]\ncurrent_gain = 1.5\nestimator = "coulomb"\ninitial_soc = 1')
+    assert cli("run", "short.toml", "--out", "run").status == 0
+    Path("run/samples.csv").rename("=log.csv")
+    assert cli("sweep", "study.toml", "--out", "out").status == 0
+    (row,) = results("out")
+    assert row["log"] == "'=log.csv"
+    assert float(row["max_pct"]) == pytest.approx(100 * 0.5 / 60, rel=0.03)  # half of a minute at 1C
+    replayed = json.loads(cli("sweep", "study.toml", "--case", 1, "--json").out)
+    assert replayed["estimators"]["coulomb"]["rmse_pct"] == pytest.approx(float(row["rmse_pct"]), abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('[fixed]\nscenario = "udds"\nambient = 5', "Did you mean 'ambient_c'"),
+        ('[fixed]\nscenario = "udds"\n[grid]\ndefault.soc_nois = [1]', "Did you mean 'soc_noise'"),
+        ('[fixed]\nscenario = "udds"\n[random]\nstart_soc = { uniforn = [0, 1] }', "Did you mean 'uniform'"),
+        ('[grid]\nscenario = "udds"', "must be a list"),
+        ('[grid]\ncell = ["lfp-26650"]', "either a scenario or a log"),
+    ],
+)
+def test_a_bad_study_is_refused_before_any_case_runs(cli, text, cause):
+    write_study(text)
+    refused = cli("sweep", "study.toml")
+    assert (refused.status, cause in refused.err, Path("runs").exists()) == (2, True, False), refused.err
