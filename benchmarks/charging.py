@@ -46,7 +46,7 @@ def fitted_to_pybamm():
 rows = []
 for cell in map(cells.load, ("nca-18650", "lfp-26650")):
     offset = {"adc": {"current": {"offset": cell.capacity_ah / 50}}}
-    cycles = [scenarios.Repeat(["Discharge at 1C until cut-off voltage", "Rest for 10 min", *CCCV[:2]], times=50)]
+    cycles = [scenarios.Repeat(["Discharge at 1C until voltage of 5 %", "Rest for 10 min", *CCCV[:2]], times=50)]
     drift = [{"kind": "drift", "sensor": "current", "per_hour": f"{cell.capacity_ah / 50 / 150} A"}]
     rows += [
         [cell.name, "CC-CV from 10 %, guess 40 %", *score(cell, CCCV, 0.1, 0.4)],

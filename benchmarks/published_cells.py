@@ -47,7 +47,7 @@ def hev():
                 "min_voltage_v": 2.7,
                 "max_voltage_v": 4.1,
                 "charge_voltage_v": 3.892,
-                "cut_off_voltage_v": 3.41,
+                "cut_off_voltage_v": 3.42,
                 "max_discharge_a": 120,
                 "max_charge_a": 60,
                 "min_temperature_c": -20,

@@ -24,7 +24,7 @@ CELLS = {
         ],
     ),
     "lfp-26650": ("a123_26650", ["ocv_5C", "ocv_25C", "ocv_45C"], ["udds_5C", "udds_25C", "udds_45C"]),
-    "lfp-spm": ("a123_26650", ["ocv_25C"], ["udds_5C", "udds_25C", "udds_45C"]),
+    "lfp-spm": ("a123_26650", ["ocv_25C"], ["udds_5C", "udds_25C", "udds_45C", "udds_highrate_25C"]),
 }
 
 published_cells.hev().save(ROOT / "cells" / "bundled" / "hev-spm.toml")

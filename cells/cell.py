@@ -1,5 +1,6 @@
 """A cell: its parameters, its limits, and the file that holds them."""
 
+import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from cells.kernels.model import Model
 
 _BUNDLED = Path(__file__).parent / "bundled"
+_KEPT_MODELS: dict[int, "Model"] = {}
 
 
 class Thermal(Settings):
@@ -82,6 +84,13 @@ class Cell(Settings):
             "Model", pinned(model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v))
         )
 
+    def _kept_model(self) -> "Model":
+        """For the methods that a strategy may call at every sample. It is kept apart, or a copy would share it."""
+        if id(self) not in _KEPT_MODELS:
+            _KEPT_MODELS[id(self)] = self.compile()
+            weakref.finalize(self, _KEPT_MODELS.pop, id(self), None)
+        return _KEPT_MODELS[id(self)]
+
     def ocv_v(self, soc: ArrayLike, temperature_c: float = 25.0) -> Floats:
         """The open-circuit voltage, midway between the hysteresis branches."""
         if self.spm:
@@ -94,7 +103,7 @@ class Cell(Settings):
         from cells.kernels.solve import resting_soc
 
         flat = np.array(voltage_v, dtype=float).ravel()
-        return resting_soc(self.compile(), flat, float(temperature_c)).reshape(np.shape(voltage_v))
+        return resting_soc(self._kept_model(), flat, float(temperature_c)).reshape(np.shape(voltage_v))
 
     def resistance_ohm(self, soc: float = 0.5, temperature_c: float = 25.0) -> float:
         """The voltage lost for each amp, one second into a 1C discharge."""
@@ -118,7 +127,7 @@ class Cell(Settings):
             raise InputError("current_a and temperature_c must each be one number, or one for each time.") from None
         if inputs[0].ndim != 1 or not np.isfinite(inputs).all() or np.any(np.diff(inputs[0]) < 0):
             raise InputError("simulate takes 1-D arrays of finite numbers, and time must not run backwards.")
-        model = self.compile()
+        model = self._kept_model()
         start = np.zeros(len(model.state_scale))
         start[0] = units.fraction(initial_soc)
         states, voltage_v = simulate(model, start, *inputs)

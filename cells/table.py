@@ -53,7 +53,8 @@ class Table(Settings):
         """The values at every pairing of the given points, as (temperature, SOC). The ends are held."""
         socs, temperatures = np.atleast_1d(soc), np.atleast_1d(temperature_c)
         by_soc = np.array([np.interp(socs, self.soc or (0.0,), row) for row in self.rows])
-        return np.array([np.interp(temperatures, self.temperature_c or (0.0,), column) for column in by_soc.T]).T
+        shares = np.array([np.interp(temperatures, self.temperature_c or (0.0,), row) for row in np.eye(len(by_soc))])
+        return np.asarray(shares.T @ by_soc)
 
 
 def table_in(unit: str) -> BeforeValidator:

@@ -1,6 +1,7 @@
 """The estimator to use on real cells."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -10,6 +11,7 @@ from estimators.base import Estimator
 from estimators.compiled import CompiledEstimator
 from estimators.kernels import bank  # noqa: F401  (registers the steps)
 from estimators.kernels import bank_parts as parts
+from estimators.kernels.mixture import KIND
 from estimators.noise import Std
 
 Chance = Annotated[float, Field(ge=0, lt=1)]
@@ -62,3 +64,15 @@ class Default(CompiledEstimator):
         )
         beliefs = parts.Beliefs(**{name: float(value) for name, value in values.items()})
         return parts.Bank(nominal, sums, state_sums, notes, hypotheses, spare, scratch, beliefs)
+
+    def _changing_attributes(self) -> dict[str, Any]:
+        """Most slots soon fall empty, and would make up nine tenths of a saved state."""
+        values = super()._changing_attributes()
+        used = int(values["hypotheses"][:, :, 0, KIND].any(axis=0).sum())
+        return {**values, "hypotheses": values["hypotheses"][:, :used]}
+
+    def _take(self, values: Mapping[str, Any]) -> None:
+        saved = values.get("hypotheses")
+        if isinstance(saved, np.ndarray) and saved.ndim == 4 and saved.shape[1] <= _MOST_HYPOTHESES:
+            saved = np.pad(saved, ((0, 0), (0, _MOST_HYPOTHESES - saved.shape[1]), (0, 0), (0, 0)))
+        super()._take({**values, "hypotheses": saved})

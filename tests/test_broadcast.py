@@ -78,7 +78,9 @@ def test_a_trip_raises_its_flag_and_allows_no_current(pylontech, fault, flag):
 def test_our_own_frames_carry_the_status_and_say_what_is_not_known():
     database = cantools.database.load_file(Path(hal.__file__).parent / "broadcast" / "status.dbc")
     fault = {"kind": "dropout", "sensor": "voltage", "cell": 2, "at": 5}
-    values, result = heard(database, "native", ["Charge at 20 A for 20 s"], series=2, scenario={"faults": [fault]})
+    values, result = heard(
+        database, "native", ["Charge at 20 A for 20 s"], series=2, scenario={"faults": [fault]}, estimator="ekf"
+    )
     assert [values[name][2] for name in ("PackCurrent", "PackVoltage", "PackSoc")] == pytest.approx([-20, 7.08, 50])
     assert (values["State"][2], values["DischargeCurrentLimit"][2]) == ("Run", 200)
     assert values["Energy"][2] == pytest.approx(result.samples["energy_wh"][2], abs=0.01)

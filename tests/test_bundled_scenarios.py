@@ -6,10 +6,12 @@ import cells
 import hal
 import scenarios
 
+SLOW_PERIODS_S = {"ocv-test": 15, "cycling": 10, "cccv": 2}
 
-def run(name, cell, **bench):
+
+def run(name, cell, estimator="default", **bench):
     with hal.open_bench("sim", cell=cell, **bench) as opened:
-        return bms.run(scenarios.load(name), opened, cell=cell, estimator=["default", "coulomb"])
+        return bms.run(scenarios.load(name), opened, cell=cell, estimator=estimator)
 
 
 def test_the_designs_scenarios_are_all_there():
@@ -27,18 +29,18 @@ def test_the_designs_scenarios_are_all_there():
     }
 
 
-# benchmarks/false_trips.py does the same at 96 cells, which takes too long to do here.
+# benchmarks/false_trips.py does the same at 96 cells and every second, which takes too long to do here.
 @pytest.mark.parametrize("cell", cells.names())
 @pytest.mark.parametrize("name", scenarios.names())
 def test_no_bundled_scenario_trips_on_a_bundled_cell(name, cell):
-    result = run(name, cells.load(cell), series=2, period_s=5 if name == "ocv-test" else 1)
+    result = run(name, cells.load(cell), series=2, period_s=SLOW_PERIODS_S.get(name, 1))
     assert (result.status, [event for event in result.events if event["kind"] == "trip"]) == ("done", [])
     assert -0.01 < result.samples["soc_ref"].min() < result.samples["soc_ref"].max() < 1.025
 
 
 @pytest.mark.parametrize("cell", cells.names())
 def test_cycling_stays_in_range_while_counting_drifts_away(cell):
-    result = run("cycling", cells.load(cell))
+    result = run("cycling", cells.load(cell), "coulomb", period_s=SLOW_PERIODS_S["cycling"])
     last_cycle = result.samples["soc_ref"][-len(result.samples["time_s"]) // 5 :]
     assert (last_cycle.min(), last_cycle[-1, 0]) == pytest.approx((0.05, 0.95), abs=0.05)
     assert result.summary["estimators"]["coulomb"]["max_pct"] > 10

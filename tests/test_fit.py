@@ -80,6 +80,7 @@ def test_the_hysteresis_fit_recovers_its_five_parameters(lab):
     fast = lab_test(cell, "fast", lab[1].time_s[:6000], np.tile(np.repeat([3.0, -2.0], 300), 10), start=0.9)
     circuit = cells.fit([lab[0]], [fast], model="hysteresis").cell.circuit.as_dict()
     assert (circuit["r0_ohm"], circuit["r0_charge_ohm"]) == pytest.approx((0.02, 0.015), rel=0.02)
+    assert circuit["hysteresis"].pop("form") == "exponential"
     assert circuit["hysteresis"] == pytest.approx(hysteresis, rel=0.05)
 
 

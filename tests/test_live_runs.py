@@ -33,9 +33,12 @@ def flowing(rig):
 @pytest.mark.parametrize("on", ["serial", "can"])
 def test_across_two_processes_lock_step_equals_sim(cli, on):
     shared = ["--cell", "nca-18650", "--series", 3, "--start-soc", 1]
-    assert cli("run", "pulse", *shared, "--seed", 5, "--out", "sim").status == 0
+    Path("pulses.toml").write_text('steps = [{ repeat = 3, steps = ["Discharge at 1C for 2 min", "Rest for 3 min"] }]')
+    assert cli("run", "pulses.toml", *shared, "--seed", 5, "--out", "sim").status == 0
     with process("serve", "--on", on, "--lockstep", "--seed", 5, *shared) as server:
-        linked = cli("run", "pulse", *shared, "--arm", "--bench", server.stdout.readline().strip(), "--out", "link")
+        linked = cli(
+            "run", "pulses.toml", *shared, "--arm", "--bench", server.stdout.readline().strip(), "--out", "link"
+        )
     assert (linked.status, "ARMED: 3s1p nca-18650" in linked.err, "2.5 to 4.2 V" in linked.err) == (0, True, True)
     ours, theirs = read_samples("sim"), read_samples("link")
     assert theirs.dtype.names == tuple(name for name in ours.dtype.names if "soc_ref" not in name)

@@ -33,7 +33,7 @@ def test_limits_are_the_datasheets_and_fade_towards_its_temperatures(ambient_c, 
         ("nca-18650", 0.35, -5, 12, "Discharge"),
         ("nca-18650", 0.90, 25, 12, "Charge"),
         ("lfp-26650", 0.10, 10, 1, "Discharge"),
-        ("lfp-26650", 0.97, 10, 12, "Charge"),
+        ("lfp-26650", 0.99, 10, 12, "Charge"),
     ],
 )
 def test_drawing_the_announced_limit_ends_at_the_voltage_limit(name, soc, ambient_c, series, verb):
@@ -60,7 +60,7 @@ def test_a_step_within_limits_does_not_trip_where_a_plain_one_does(nca):
 
 
 def test_pack_soc_and_energy_follow_the_limiting_cells():
-    samples = simulate(["Rest for 1 s"], bench={"cells": {"soc": [0.3, 0.8]}, **ALIKE}).samples
+    samples = simulate(["Rest for 1 s"], bench={"cells": {"soc": [0.3, 0.8]}, **ALIKE}, estimator="ekf").samples
     assert samples["pack_soc"][0] == pytest.approx(0.3 / (0.3 + 0.2), abs=1e-4)
     assert samples["energy_wh"][0] == pytest.approx(0.6 * (3.15 + 3.65), abs=1e-3)
 

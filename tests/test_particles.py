@@ -75,15 +75,15 @@ def test_an_observer_with_a_huge_gain_is_stable_at_any_step(name, step_s):
     assert trace.soc[-20:] == pytest.approx(0.6, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["hev-spm", "lfp-spm"])
-def test_with_enough_nodes_it_is_within_3_mv_of_pybamms(name):
+@pytest.mark.parametrize(("name", "end_s"), [("hev-spm", 3240), ("lfp-spm", 2700)])  # each nearly to its cut-off
+def test_with_enough_nodes_it_is_within_3_mv_of_pybamms(name, end_s):
     pybamm = pytest.importorskip("pybamm")
     from hal.sim.p2d import parameter_values
 
-    cell, time_s = cells.load(name), np.arange(0, 3241.0, 5)
+    cell, time_s = cells.load(name), np.arange(0, end_s + 1.0, 5)
     values = parameter_values(cell, 1.0)
     values["Current function [A]"] = cell.capacity_ah
-    solution = pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values).solve([0, 3240])
+    solution = pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values).solve([0, end_s])
     theirs_v = solution["Voltage [V]"](time_s) - cell.spm.resistance_ohm * cell.capacity_ah
     ours_v = cell.replace(spm={"nodes": 30}).simulate(time_s, cell.capacity_ah)[1]
     assert np.sqrt(np.mean((ours_v - theirs_v) ** 2)) < 0.003

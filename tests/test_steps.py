@@ -62,9 +62,9 @@ def test_a_step_stops_on_temperature():
 
 
 def test_c_rates_scale_with_the_parallel_count():
-    result = simulate(["Discharge at 1C for 6 min"], bench={"parallel": 4, **ALIKE})
+    result = simulate(["Discharge at 1C for 6 min"], bench={"parallel": 4, **ALIKE}, estimator="ekf")
     assert (result.samples["current_a"].max(), final_soc(result)) == pytest.approx((8, 0.4), abs=1e-3)
-    assert result.summary["estimators"]["default"]["max_pct"] < 0.1
+    assert result.summary["estimators"]["ekf"]["max_pct"] < 0.1
 
 
 def test_repeats_nest_and_stop():

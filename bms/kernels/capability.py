@@ -22,8 +22,11 @@ def _voltage_after(
     if k_per_w > 0.0:
         # The cell warms by the heat at mid-horizon. What it makes now is taken to be carried away already.
         advance(model, later, horizon_s / 2, current_a, temperature_c, slope)
-        heat_w = current_a * respond(model, later, current_a, temperature_c, slope)[1] - own[CURRENT_A] * own[DROP_V]
-        temperature_c += k_per_w * own[RESISTANCE] * max(heat_w, 0.0)
+        rise_k = 0.0
+        for _ in range(2):  # a cell that has warmed makes less heat
+            drop_v = respond(model, later, current_a, temperature_c + rise_k / 2, slope)[1]
+            rise_k = k_per_w * own[RESISTANCE] * max(current_a * drop_v - own[CURRENT_A] * own[DROP_V], 0.0)
+        temperature_c += rise_k
     advance(model, later, horizon_s / 2 if k_per_w > 0.0 else horizon_s, current_a, temperature_c, slope)
     later[0] = own[SOC] + own[SHRINKAGE] * (later[0] - own[SOC])
     source_v, drop_v, _ = respond(model, later, current_a, temperature_c, slope)

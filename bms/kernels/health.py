@@ -21,6 +21,7 @@ FIRST_STD = (0.1, 0.15, 0.3, 0.01)
 _NOISE_PER_ROOT_S = (2e-5, 3e-6, 1e-4, 1e-5)
 _UPDATE_EVERY_S = 30.0
 _SENSOR_STD_V = 0.002
+_ERROR_LASTS_SOC = 0.1  # the model's error changes as SOC moves, not only with time
 _DROP_DOUBT = 0.1  # how far the model's drop may be off, beyond what one factor explains
 
 
@@ -101,7 +102,7 @@ def track(
             miss_v = voltage_v[n] - own[VOLTAGE_V] - (source_v - own[SOURCE_V]) + own[RESISTANCE] * step_v
             _update(own, slopes, cross, miss_v, 2 * _SENSOR_STD_V**2 + (_DROP_DOUBT * step_v) ** 2)
         elif own[WAITED_S] >= _UPDATE_EVERY_S:
-            worth = math.tanh(0.5 * own[WAITED_S] / max(correlation_s, 1e-9))
+            worth = math.tanh(0.5 * (own[WAITED_S] / max(correlation_s, 1e-9) + abs(own[DRAWN]) / _ERROR_LASTS_SOC))
             _widen(own)
             slopes[SOC], slopes[RESISTANCE] = slope[0], -drop_v
             variance = _SENSOR_STD_V**2 + (error_v**2 + (_DROP_DOUBT * drop_v) ** 2) / worth

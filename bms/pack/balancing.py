@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from bms.pack.health import Health
 from bms.pack.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Flags
@@ -24,20 +25,19 @@ class BalancingSettings(Settings):
 
 
 class Balancer:
-    def __init__(self, cell: Cell, bench: BenchInfo, settings: BalancingSettings) -> None:
+    def __init__(self, cell: Cell, bench: BenchInfo, settings: BalancingSettings, health: Health) -> None:
         if bench.actuator and not bench.balancing:
             raise InputError(f"balancing is on, but {bench.name} has no bleed resistors.")
-        self._settings = settings
+        self._settings, self._health = settings, health
         self._bleeding: Flags = np.zeros(bench.series, dtype=bool)
         self._hottest_c = cell.limits.working_range_c[1] - 5
         self._light_load_a = cell.capacity_ah * bench.parallel / 5
-        self._group_ohm = cell.resistance_ohm() / bench.parallel
 
     def decide(self, sensors: Sensors, estimate: Estimate) -> Flags | None:
         settings = self._settings
         if settings.by == "voltage":
-            # A bleeding cell reads low, and under load voltages differ by resistance more than by charge.
-            level = sensors.voltages.held + (0.0 if sensors.bleed_a is None else sensors.bleed_a * self._group_ohm)
+            # A cell that has bled reads low, and under load voltages differ by resistance more than by charge.
+            level = sensors.voltages.held - self._health.off_ocv_v()
             threshold, trusted = settings.threshold_v, abs(sensors.current_a) <= self._light_load_a
         else:
             level, threshold = estimate.soc, settings.threshold_soc

@@ -12,6 +12,7 @@ from bms.pack.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
+from estimators import Estimate
 
 # What no amount of data takes away: the current sensor's gain, and the model's own shape.
 _LEAST_CAPACITY_STD, _LEAST_RESISTANCE_STD = 0.01, 0.05
@@ -21,6 +22,7 @@ _LASTING = {"capacity": SHRINKAGE, "resistance": RESISTANCE}
 class Health:
     def __init__(self, cell: Cell, series: int) -> None:
         self.model, self._correlation_s = cell.compile(), cell.model_error.correlation_s
+        self._cell, self._starting = cell, True
         self.states = np.zeros((series, len(self.model.state_scale)))
         self.cells = np.zeros((series, kernels.COLUMNS))
         self.cells[:, [SOC, kernels.VOLTAGE_V, kernels.LOADED_A]] = math.nan
@@ -29,9 +31,31 @@ class Health:
         for state, std in enumerate(kernels.FIRST_STD):
             self._variance(state)[:] = std**2
 
-    def take(self, sensors: Sensors, estimated_soc: Floats) -> None:
+    def take(self, sensors: Sensors, estimate: Estimate) -> None:
+        first_soc = estimate.soc
+        if self._starting:
+            self._starting = bool(np.isnan(self.cells[:, SOC]).any())
+            first_soc = self._first_soc(sensors, estimate)
         readings = sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
-        kernels.track(self.model, self.states, self.cells, sensors.dt_s, self._correlation_s, *readings, estimated_soc)
+        kernels.track(self.model, self.states, self.cells, sensors.dt_s, self._correlation_s, *readings, first_soc)
+
+    def _first_soc(self, sensors: Sensors, estimate: Estimate) -> Floats:
+        """At rest, the SOC that has just this voltage, as far as the estimate allows. The limits go by its slope."""
+        if not np.abs(sensors.cell_currents_a).max() < self._cell.capacity_ah / 25:
+            return np.asarray(estimate.soc)
+        reach = 3 * np.nan_to_num(estimate.soc_std)
+        away = np.nan_to_num(
+            self._cell.soc_at_ocv(sensors.voltages.fresh, np.nan_to_num(sensors.temperatures.lowest[0], nan=25.0))
+            - estimate.soc
+        )
+        return np.asarray(estimate.soc + np.clip(away, -reach, reach))
+
+    def off_ocv_v(self) -> Floats:
+        """How far each cell's last voltage should lie from its OCV, for its load and its hysteresis."""
+        expected_v = self.cells[:, kernels.SOURCE_V] - self.cells[:, RESISTANCE] * self.cells[:, kernels.DROP_V]
+        return np.asarray(
+            expected_v - self._cell.ocv_v(self.cells[:, SOC], float(self.cells[:, kernels.TEMPERATURE_C].mean()))
+        )
 
     def figures(self) -> dict[str, Floats]:
         """For each cell, with one standard deviation. Until the data say more, they are 1 with a wide one."""

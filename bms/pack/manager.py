@@ -76,7 +76,7 @@ class PackManager:
         self.protection = Protection(rules(cell, bench, self.sensors, self.states), chosen.protection)
         self.health = Health(cell, bench.series)
         self.limiter, self._gauge = Limiter(cell, bench, chosen.limits, self.health), Gauge(cell, bench, self.health)
-        self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing)
+        self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
         self._memory = Memory(cell, bench, self.estimation, self.health)
         self._estimate = Estimate(np.full(bench.series, math.nan))
         self.wanted = False  # set this to close the contactor, by way of precharge
@@ -91,7 +91,7 @@ class PackManager:
             self.events += self._memory.check(sensors)
         estimates = self.estimation.step(sensors)
         self._estimate = estimates[0]
-        self.health.take(sensors, self._estimate.soc)
+        self.health.take(sensors, self._estimate)
         volts, heat = sensors.voltages, sensors.temperatures
         return Status(
             sensors.time_s,

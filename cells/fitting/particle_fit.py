@@ -7,6 +7,7 @@ import numpy as np
 from cells.cell import Cell
 from cells.fitting.lab_test import Trial
 from cells.fitting.slow_test import SlowTest
+from cells.fitting.soc_scale import own_capacity_ah
 from cells.particles import Particles
 from cells.support.arrays import Floats, rounded
 from cells.support.errors import InputError
@@ -67,7 +68,8 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
         model, misses = pinned(particles(values).compile(capacity_ah, slow.coulombic_efficiency, Table(values=1))), []
         for trial, weight in weighted:
             rested = np.r_[trial.soc[0], np.zeros(len(model.taus_s))]
-            miss_v = trial.voltage_v - simulate(model, rested, trial.time_s, trial.current_a, trial.temperature_c)[1]
+            own = model._replace(capacity_ah=own_capacity_ah(trial, slow.coulombic_efficiency, capacity_ah))
+            miss_v = trial.voltage_v - simulate(own, rested, trial.time_s, trial.current_a, trial.temperature_c)[1]
             # Near empty the voltage falls off a cliff, where a small error in charge would outweigh all else.
             miss_v = miss_v[np.isfinite(miss_v) & (trial.soc > 0.03)][:: 1 + len(miss_v) // 10_000]
             misses.append(1e3 * miss_v * np.sqrt(weight / max(len(miss_v), 1)))

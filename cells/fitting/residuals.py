@@ -10,7 +10,7 @@ from cells.cell import Cell, ModelError
 from cells.circuit import Circuit
 from cells.fitting.lab_test import Trial, temperature_groups
 from cells.fitting.regression import spread_on_grid
-from cells.fitting.soc_scale import implied_capacities_ah
+from cells.fitting.soc_scale import implied_capacities_ah, own_capacity_ah
 from cells.support.arrays import Floats
 
 _SOC_KNOTS = np.array([0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1])
@@ -47,9 +47,7 @@ def open_loop_error_v(cell: Cell, trial: Trial) -> Floats:
     from cells.kernels.solve import simulate
 
     model: Any = cell.compile()
-    # Charge is counted on the test's own scale, so that a wrong SOC is not taken for an error of the model.
-    for capacity_ah in implied_capacities_ah([trial], cell.coulombic_efficiency):
-        model = model._replace(capacity_ah=capacity_ah)
+    model = model._replace(capacity_ah=own_capacity_ah(trial, cell.coulombic_efficiency, cell.capacity_ah))
     start = np.zeros(len(model.state_scale))
     start[0] = trial.soc[0]
     if cell.circuit and cell.circuit.hysteresis:
@@ -74,7 +72,10 @@ def summarise(cell: Cell, trials: Sequence[Trial], errors_v: Sequence[Floats]) -
     # Where no test went, the model is a guess: a few samples at four times the typical error say so.
     table_v = ((sizes_v + 10 * 2 * typical) / (counts + 10) / _MEAN_ROOT_OF_NORMAL) ** 2
     # A test or two can pass through a stretch with no error by luck.
-    table_v = np.maximum(table_v, np.median(table_v[:, 3:], axis=1, keepdims=True))
+    usual_v = np.median(table_v[:, 3:], axis=1, keepdims=True)
+    table_v = np.maximum(table_v, usual_v)
+    # Near full, a large miss is a small one in SOC on a steep curve. Taken as noise, it would hide a full cell.
+    table_v = np.where(_SOC_KNOTS >= 0.9, np.minimum(table_v, 2 * usual_v), table_v)
     table_v = np.maximum(table_v, _LEAST_ERROR_V).round(4).tolist()
     table = {"temperature_c": knots_c.tolist(), "values": table_v} if len(knots_c) > 1 else {"values": table_v[0]}
     correlation_s = np.mean([_correlation_s(trial.time_s, each) for trial, each in zip(trials, errors_v, strict=True)])

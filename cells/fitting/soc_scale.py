@@ -52,6 +52,11 @@ def implied_capacities_ah(trials: Sequence[Trial], efficiency: float) -> list[fl
     ]
 
 
+def own_capacity_ah(trial: Trial, efficiency: float, otherwise_ah: float) -> float:
+    """What to count a test's charge by, so that a wrong SOC is not taken for an error of the model."""
+    return (implied_capacities_ah([trial], efficiency) or [otherwise_ah])[0]
+
+
 def with_soc(trial: Trial, slow: SlowTest, capacity_ah: float, start_soc: float | None = None) -> Trial:
     """The test with its SOC: soc_ref where it has one, or else counted from the start given or found."""
     if np.isnan(trial.soc).all():

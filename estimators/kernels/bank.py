@@ -129,7 +129,7 @@ def _learn_from_current(bank: Bank, model: Model, cell: int, current_a: float) -
 
     reading_a, band_a = current_a + notes[parts.OFFSET_A], _REST_BAND_C * model.capacity_ah
     steady = square_a2 - current_a**2 < (3.0 * band_a) ** 2 and abs(reading_a - notes[parts.REST_A]) < band_a
-    if not steady or abs(reading_a) > hypotheses.LARGEST_REST_C * model.capacity_ah:
+    if not steady or abs(reading_a) > parts.LARGEST_REST_C * model.capacity_ah:
         notes[parts.REST_S], notes[parts.REST_A], notes[parts.REST_SEEN_S] = 0.0, reading_a, 0.0
         return
     notes[parts.REST_S] += span_s

@@ -33,6 +33,7 @@ STATE_SUM, DECAY, ADDED = range(3)
 AGE_S, VARIANCE, OFFSET_A, REST_S, REST_A, REST_SEEN_S, REVIEW_S, MERGE_S, EFFORT = range(9)
 NOTES = 9
 
+LARGEST_REST_C = 1 / 25
 _STEP_S = 10.0  # white noise is stated for a window of this length
 _BIAS_LASTS_S = 36_000.0
 _BEND_LASTS = 10.0  # windows
@@ -155,7 +156,9 @@ def read_window(bank: Bank, model: Model, cell: int) -> Window:
     source_v, drop_v, error_v = voltage_at(bank, model, cell, 0.0, current_a, temperature_c)
     scatter_v2 = max(sums[MISS2] / readings - miss_v**2, 0.0)  # this also takes the weight off an outlier
     fast_v2 = (beliefs.white_share * error_v) ** 2 + beliefs.white_drop_share**2 * sums[DROP2] / readings
-    brevity = 1.0 if bank.notes[cell, AGE_S] == 0.0 else _STEP_S / min(max(sums[SPAN_S], 1e-3), _STEP_S)
+    brevity = _STEP_S / min(max(sums[SPAN_S], 1e-3), _STEP_S)
+    if bank.notes[cell, AGE_S] == 0.0:  # that noise is large since windows repeat each other, and a first one does not
+        brevity = 0.1 if abs(current_a) < LARGEST_REST_C * model.capacity_ah else 1.0
     noise_v2 = beliefs.sensor_std_v**2 / readings + sums[DOUBT] / readings + scatter_v2 + fast_v2 * brevity
     return Window(
         source_v - drop_v + miss_v, current_a, temperature_c, sums[DROP] / readings, drop_v, error_v, noise_v2

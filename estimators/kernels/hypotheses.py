@@ -10,6 +10,7 @@ from estimators.kernels.bank_parts import (
     BIAS,
     GAIN,
     GOOD_SENSOR,
+    LARGEST_REST_C,
     LOST,
     OFFSET,
     PAST,
@@ -26,7 +27,6 @@ from estimators.kernels.bank_parts import (
 )
 from estimators.kernels.mixture import COVARIANCE, KIND, LOG_WEIGHT, MEAN
 
-LARGEST_REST_C = 1 / 25
 _NARROWEST_SLICE, _WIDEST_SLICE, _SLICE_V = 0.004, 0.06, 0.04
 _FULL_STD = 0.002
 _DRIVEN_S, _LAST_BURST_S = 2400.0, 20.0
@@ -60,7 +60,7 @@ def _try_soc(
     beliefs, part = bank.beliefs, bank.spare[cell]
     mean, covariance, soc = part[MEAN], part[COVARIANCE:], bank.nominal[cell, 0] + away
     # A current at the first sample speaks for a drive. So does room for one.
-    driven_chance = 0.9 if abs(window.current_a) > LARGEST_REST_C * model.capacity_ah else 0.2
+    driven_chance = 0.9 if abs(window.current_a) > LARGEST_REST_C * model.capacity_ah else 0.05
     driven_chance *= min(max(10.0 * (1.0 - soc), 0.05), 1.0)
     for driven in range(2):
         mixture.clear(part)
@@ -144,7 +144,7 @@ def review(bank: Bank, cell: int) -> None:
     """Keep alive the doubts that the sensor has changed, that the cell is worn, and that the estimate is lost."""
     parts, spare = bank.hypotheses[cell], bank.spare[cell]
     covariance = spare[COVARIANCE:]
-    for kind, chance in ((POOR_SENSOR, 2e-3), (WORN, 5e-4), (LOST, 3e-5)):
+    for kind, chance in ((POOR_SENSOR, 2e-3), (WORN, 5e-3), (LOST, 3e-5)):
         mixture.copy(parts[mixture.heaviest(parts)], spare)
         spare[0, KIND], spare[0, LOG_WEIGHT] = kind, math.log(chance)
         if kind == POOR_SENSOR:
