@@ -3,8 +3,7 @@
     python benchmarks/links.py [SECONDS]
 
 Both processes share this machine's clock. A sample's delay runs from the bench's tick to the end of the manager's
-answer
-to it, less the least such time before the manager, which stands in for the unknown start of the bench's clock.
+answer, less the least such time before the manager, which stands in for the unknown start of the bench's clock.
 """
 
 import subprocess

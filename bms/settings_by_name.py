@@ -30,7 +30,9 @@ class Changes:
         elif name in sections:
             self.pack = merged(self.pack, {name: value})
         else:
-            raise unknown("name to set", name, [*estimators, "bench", *sections], ", or add it as an estimator")
+            raise unknown(
+                "name to set", name, [*estimators, "bench", *sections], ", or add it as an estimator (--estimator)"
+            )
 
 
 def read_changes(settings: Sequence[str] | None, estimators: Sequence[str], pack_file: Path | None = None) -> Changes:

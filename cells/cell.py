@@ -1,5 +1,6 @@
 """A cell: its parameters, its limits, and the file that holds them."""
 
+import threading
 import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self, cast
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from cells.kernels.model import Model
 
 _BUNDLED = Path(__file__).parent / "bundled"
-_KEPT_MODELS: dict[int, "Model"] = {}
+_KEPT_MODELS: dict[int, threading.local] = {}  # by cell; a model has a memo, so each thread needs its own
 
 
 class Thermal(Settings):
@@ -87,9 +88,11 @@ class Cell(Settings):
     def _kept_model(self) -> "Model":
         """For the methods that a strategy may call at every sample. It is kept apart, or a copy would share it."""
         if id(self) not in _KEPT_MODELS:
-            _KEPT_MODELS[id(self)] = self.compile()
+            _KEPT_MODELS[id(self)] = threading.local()
             weakref.finalize(self, _KEPT_MODELS.pop, id(self), None)
-        return _KEPT_MODELS[id(self)]
+        if not hasattr(kept := _KEPT_MODELS[id(self)], "model"):
+            kept.model = self.compile()
+        return cast("Model", kept.model)
 
     def ocv_v(self, soc: ArrayLike, temperature_c: float = 25.0) -> Floats:
         """The open-circuit voltage, midway between the hysteresis branches."""

@@ -86,9 +86,8 @@ class Circuit(Settings):
         socs = np.unique(np.clip([soc for table in tables for soc in table.soc], *np.take(self.ocv_v.soc, [0, -1])))
         temperatures_c = np.unique([point for table in tables for point in table.temperature_c])
         if len(temperatures_c) < 2:
-            temperatures_c = np.array(
-                [1e3, 2e3]
-            )  # nothing varies with temperature, and below these only one row is read
+            # Nothing varies with temperature, and below these only one row is read.
+            temperatures_c = np.array([1e3, 2e3])
         socs = np.r_[socs[0] - 0.04, socs[0] - 0.02, socs, socs[-1] + 0.02, socs[-1] + 0.04]
         grid = np.stack([table.on_grid(socs, temperatures_c) for table in tables], axis=-1)
         _continue_ocv(socs, grid[:, :, kernels.OCV])

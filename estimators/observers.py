@@ -21,9 +21,7 @@ class ObserverOne(CompiledEstimator):
 
     class Tuning(CompiledEstimator.Tuning):
         nodes: int = Field(default=3, ge=1, le=12)
-        settling_s: Seconds = Field(
-            default=240.0, gt=0
-        )  # at the flattest point, an error in SOC falls to 2 % in this time
+        settling_s: Seconds = Field(default=240.0, gt=0)  # for an error to fall to 2 %, at the flattest point
         soc_range: tuple[Fraction, Fraction] = (0.1, 0.9)  # over which that is guaranteed
         least_slope_v: Volts = Field(default=0.1, gt=0)  # per unit of SOC; where the curve is flatter, it is not
         gain: tuple[float, ...] | None = None  # for each node, in stoichiometry per volt and second; left out: designed

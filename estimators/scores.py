@@ -10,9 +10,8 @@ from cells.support.errors import InputError
 from estimators import inputs
 from estimators.base import Estimate
 
-_GRADE_BOUNDS = (
-    np.array([0.005, 0.01, 0.02, 0.04, 0.08]) + 1e-12
-)  # an error within the first earns 5, beyond the last 0
+# An error within the first earns 5, and one beyond the last 0.
+_GRADE_BOUNDS = np.array([0.005, 0.01, 0.02, 0.04, 0.08]) + 1e-12
 _ROWS_KEPT = 2048
 
 

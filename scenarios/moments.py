@@ -48,9 +48,7 @@ class ResetTrips(Step):
 
 
 class CompareOcv(Step):
-    """Records the OCV that was estimated when the current last flowed, beside the voltage that the cells rest at
-    now.
-    """
+    """Records the OCV that was estimated when the current last flowed, beside the cells' voltage now."""
 
     moves_charge = False
 
@@ -69,8 +67,7 @@ class CompareOcv(Step):
         }
         message = (
             "the string's estimated OCV was {estimated_v:.3f} V ({estimated_soc:.1%}), and it rests at "
-            "{rested_v:.3f} V "
-            "({rested_soc:.1%})"
+            "{rested_v:.3f} V ({rested_soc:.1%})"
         )
         session.tell("comparison", message.format(**figures), **figures)
         yield from ()

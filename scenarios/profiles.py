@@ -113,7 +113,8 @@ class Follow(Action):
     ) -> None:
         if not is_number(times) or not times:
             raise InputError(f"a profile is scaled by a number other than zero, not {times!r}.")
-        log = read_log((_folder.get() or Path()) / path, profile=True)
+        self.source = (_folder.get() or Path()) / path
+        log = read_log(self.source, profile=True)
         by_power = log.power_w is not None and np.isnan(log.current_a).all()
         values = times * (log.power_w if by_power and log.power_w is not None else log.current_a)[:-1]
         if log.duration_s <= 0 or np.isnan(values).any():

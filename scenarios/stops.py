@@ -87,8 +87,7 @@ class VoltageOfSocStop(Stop):
                 start, temperature_c = float(not rising), 25.0 if math.isnan(now.hottest_c) else now.hottest_c
                 time_s = np.linspace(0, 3600 * cell.capacity_ah * abs(self._soc - start) / abs(current_a), 50)
                 path_v = cell.simulate(time_s, current_a, temperature_c, start)[1]
-                # On a plateau the same voltage comes much earlier too, so the goal lies just beyond all of the way
-                # there.
+                # On a plateau the same voltage comes much earlier too, so the goal lies beyond all of the way there.
                 goal_v = float(path_v.max() + self._MARGIN_V if rising else path_v.min() - self._MARGIN_V)
                 goal_v = min(max(goal_v, cell.limits.empty_voltage_v), cell.limits.full_voltage_v)
             return goal_v - now.highest_v if rising else now.lowest_v - goal_v

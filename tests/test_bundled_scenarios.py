@@ -6,7 +6,7 @@ import cells
 import hal
 import scenarios
 
-SLOW_PERIODS_S = {"ocv-test": 15, "cycling": 10, "cccv": 2}
+SLOW_PERIODS_S = {"ocv-test": 10, "cycling": 10, "cccv": 2}
 
 
 def run(name, cell, estimator="default", **bench):

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -71,3 +73,12 @@ def test_overcharge_shows_in_the_voltage_even_if_the_ocv_table_ends_flat():
 def test_soc_at_ocv_inverts_the_ocv(name):
     cell, soc = cells.load(name), np.linspace(0, 1, 21)
     assert cell.soc_at_ocv(cell.ocv_v(soc)) == pytest.approx(soc, abs=1e-6)
+
+
+def test_threads_that_share_a_cell_get_what_each_would_alone(nca):
+    def voltage_v(warmth_c):
+        return nca.simulate(np.arange(200_000) / 100, 1 + warmth_c / 40, warmth_c)[1]
+
+    alone = [voltage_v(warmth_c) for warmth_c in (0, 40) * 3]
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(list(pool.map(voltage_v, (0, 40) * 3)), alone)

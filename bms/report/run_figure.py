@@ -94,15 +94,14 @@ class RunFigure:
                 self._add_lines(f"error {name}", time_s, soc - 100 * block["soc_ref"])
                 self._add_band(f"error {name}", time_s, -spread, spread)
         if self._series > _MOST_LINES:
-            for title, values in (
-                ("voltage less the mean, mV", 1e3 * block["voltage_v"]),
-                (
-                    "SOC less the mean, points",
-                    100 * block[f"soc_est_{self._estimators[0]}"],
-                ),
-            ):
-                mean = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
-                self._maps[title].add(time_s, values - mean[:, None], values - mean[:, None])
+            self._add_map("voltage less the mean, mV", time_s, 1e3 * block["voltage_v"])
+            self._add_map("SOC less the mean, points", time_s, 100 * block[f"soc_est_{self._estimators[0]}"])
+            if "temperature_c" in block and block["temperature_c"].shape[1] == self._series:
+                self._add_map("temperature less the mean, K", time_s, block["temperature_c"])
+
+    def _add_map(self, title: str, time_s: Floats, values: Floats) -> None:
+        mean = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
+        self._maps[title].add(time_s, values - mean[:, None], values - mean[:, None])
 
     def _add_lines(self, name: str, time_s: Floats, values: Floats) -> None:
         if values.shape[1] <= _MOST_LINES:

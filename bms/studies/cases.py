@@ -1,6 +1,7 @@
 """One case of a study: its settings, the files that it needs, and how it is run."""
 
 import hashlib
+import inspect
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,6 +22,7 @@ from bms.studies.trials import SensorErrors, trace, with_reference
 from cells.support.errors import InputError
 from cells.support.settings import Celsius, Fraction, merged
 from hal.sim.options import SimOptions
+from scenarios.repeat import numbered
 
 _SCORES = ("rmse_pct", "mae_pct", "max_pct", "mean_std_pct", "outside_3sigma_pct", "voltage_rmse_mv")
 _ONLY_SIMULATED = {"ambient_c", "series", "true_cell"}
@@ -65,6 +67,7 @@ class Work:
     cell_files: dict[str, cells.Cell] = field(default_factory=dict)
     scripts: dict[str, scenarios.Scenario] = field(default_factory=dict)
     logs: dict[str, hal.Log] = field(default_factory=dict)
+    strategy_files: dict[str, Path] = field(default_factory=dict)  # of those named as module:Class, by module
 
     @classmethod
     def gather(cls, study: Study, folder: Path) -> Self:
@@ -91,6 +94,10 @@ class Work:
         for _, log in sorted(self.logs.items()):
             for values in (log.time_s, log.current_a, log.voltage_v, log.temperature_c, log.soc_ref):
                 digest.update(b"" if values is None else values.tobytes())
+        steps = (step for _, script in sorted(self.scripts.items()) for _, step in numbered(script.steps))
+        profiles = [step.source for step in steps if isinstance(step, scenarios.Follow)]
+        for path in (*profiles, *self.strategy_files.values()):
+            digest.update(path.read_bytes())
         return digest.hexdigest()
 
     def row(self, number: int) -> dict[str, Any]:
@@ -120,6 +127,8 @@ class Work:
     def _check(self, case: Case) -> None:
         strategy = estimators.registry.REGISTRY.find(case.estimator)
         strategy.Tuning.parse(case.tuning)
+        if ":" in case.estimator:
+            self.strategy_files[strategy.__module__] = Path(inspect.getfile(strategy))
         PackSettings.parse(case.changes.pack)
         if case.log:
             self._shown(case)

@@ -18,6 +18,7 @@ from hal import BenchError
 Row = dict[str, Any]
 _LOST = {"status": "error", "reason": "the process that ran this case died"}
 _CONNECT_S = 10
+_ONE_AT_A_TIME = threading.Lock()  # a case is mostly Python, so a worker's threads would gain nothing by overlapping
 _work: Work  # in a local worker
 
 
@@ -88,6 +89,9 @@ def run_on_dask(work: Work, numbers: Iterable[int], address: str) -> Generator[R
     except (OSError, ValueError) as error:
         raise BenchError(f"no Dask scheduler answers at {address}: {error}. Start one with `dask scheduler`.") from None
     with client:
+        for module, path in work.strategy_files.items():
+            if path.name == f"{module}.py":  # a lone file; a package must be installed on the workers
+                client.upload_file(str(path))
         # As a task and not as scattered data, so that the scheduler can make it again when a worker dies.
         shared, waiting, release = client.submit(_same, work, pure=False), iter(numbers), version("bms-emulator")
         running: dict[Any, int] = {}
@@ -123,4 +127,5 @@ def _same(work: Work) -> Work:
 def _run_remotely(work: Work, number: int, release: str) -> Row:
     if version("bms-emulator") != release:
         raise RuntimeError(f"a worker has release {version('bms-emulator')}, not {release}")
-    return work.row(number)
+    with _ONE_AT_A_TIME:
+        return work.row(number)

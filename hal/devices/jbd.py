@@ -43,9 +43,8 @@ def decode_basics(data: bytes) -> Basics | None:
     if len(data) < _SENSORS_AT or len(data) < _SENSORS_AT + 2 * data[22]:
         return None
     temperatures_c = [(raw - 2731) / 10 for raw in struct.unpack_from(f">{data[22]}H", data, _SENSORS_AT)]
-    return Basics(
-        -int.from_bytes(data[2:4], signed=True) / 100, data[21], temperatures_c
-    )  # it counts charge as positive
+    current_a = -int.from_bytes(data[2:4], signed=True) / 100  # it counts charge as positive
+    return Basics(current_a, data[21], temperatures_c)
 
 
 class _Jbd(Board):

@@ -1,6 +1,4 @@
-"""How a device's named numbers become voltages, current and temperatures: the same for CAN signals and printed
-lines.
-"""
+"""How a device's named numbers, CAN signals and printed ones alike, become voltages, current and temperatures."""
 
 import math
 from collections import Counter

@@ -142,10 +142,8 @@ class SensedBench(Bench):
             if self._device_shift_s is None or abs(gain_s) > 0.5:  # or a wrong time could hold protection's clock still
                 self.health().update(["clock jumps"] * math.isfinite(gain_s))
                 self._device_shift_s = host_s - device_s
-            else:
-                self._device_shift_s -= (
-                    min(self.info.period_s / 30, 1.0) * gain_s
-                )  # a board's oscillator may be 0.5 % off
+            else:  # a board's oscillator may be 0.5 % off
+                self._device_shift_s -= min(self.info.period_s / 30, 1.0) * gain_s
             host_s = device_s + self._device_shift_s
         self._last_time_s = max(self._last_time_s, host_s)
         return self._last_time_s
