@@ -1,6 +1,7 @@
 """`default` where the measured cycles do not go: charging, parked starts, and fifty cycles with a drifting sensor."""
 
 import sys
+from functools import partial
 
 import numpy as np
 from common import claim, table
@@ -14,10 +15,10 @@ CCCV = ["Charge at C/2 until charge voltage", "Hold at charge voltage until C/20
 DRIVE = ["Drive UDDS at 2C until 20 %", "Rest for 10 min"]
 
 
-def score(cell, steps, start_soc, guess, faults=(), **bench):
+def score(cell, steps, start_soc, guess, faults=(), tuning=(), **bench):
     scenario = scenarios.Scenario("study", steps, initial_soc=start_soc, faults=faults)
     with hal.open_bench("sim", cell=cell, **bench) as opened:
-        result = bms.run(scenario, opened, cell=cell, initial_soc=guess)
+        result = bms.run(scenario, opened, cell=cell, initial_soc=guess, tuning={"default": dict(tuning)})
     assert result.passed, result.summary["reason"]
     error, std = result.samples["soc_est_default"] - result.samples["soc_ref"], result.samples["soc_std_default"]
     return [
@@ -48,19 +49,17 @@ for cell in map(cells.load, ("nca-18650", "lfp-26650")):
     offset = {"adc": {"current": {"offset": cell.capacity_ah / 50}}}
     cycles = [scenarios.Repeat(["Discharge at 1C until voltage of 5 %", "Rest for 10 min", *CCCV[:2]], times=50)]
     drift = [{"kind": "drift", "sensor": "current", "per_hour": f"{cell.capacity_ah / 50 / 150} A"}]
+    worn = partial(
+        score, cell, [scenarios.Repeat(cycles[0].steps, times=3)], 1.0, 0.8, period_s=2, cells={"capacity": [0.85]}
+    )
     rows += [
         [cell.name, "CC-CV from 10 %, guess 40 %", *score(cell, CCCV, 0.1, 0.4)],
         [cell.name, "The same, offset C/50", *score(cell, CCCV, 0.1, 0.4, **offset)],
         [cell.name, "Parked at 55 %, guess 90 %, then a drive", *score(cell, ["Rest for 1 h", *DRIVE], 0.55, 0.9)],
         [cell.name, "Parked at 55 %, guess 20 %, then CC-CV", *score(cell, ["Rest for 1 h", *CCCV], 0.55, 0.2)],
         [cell.name, "A true C/30 discharge", *score(cell, ["Discharge at C/30 for 25 h"], 1.0, 0.8, period_s=10)],
-        [
-            cell.name,
-            "A cell at 85 % capacity, three cycles",
-            *score(
-                cell, [scenarios.Repeat(cycles[0].steps, times=3)], 1.0, 0.8, period_s=2, cells={"capacity": [0.85]}
-            ),
-        ],
+        [cell.name, "A cell at 85 % capacity, three cycles", *worn()],
+        [cell.name, "The same, with capacity_std = 0.1", *worn(tuning={"capacity_std": 0.1})],
         [cell.name, "50 cycles, offset drifting C/50 in 150 h", *score(cell, cycles, 1.0, 0.8, drift, period_s=5)],
     ]
 if "--quick" not in sys.argv:
@@ -73,4 +72,5 @@ if "--quick" not in sys.argv:
         ]
     )
 table("SOC error in points", ["Cell", "Case", "RMSE", "At the end", "Mean σ", "Inside 3σ, %"], rows)
-sys.exit(not claim("95 % of the samples of every case lie inside 3σ", all(row[-1] >= 95 for row in rows)))
+missed = "".join(f"; not: {name}, {case}" for name, case, *scores in rows if scores[-1] < 95)
+claim(f"95 % of the samples of every case lie inside 3σ{missed}", not missed)

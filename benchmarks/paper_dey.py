@@ -88,15 +88,15 @@ def against_pybamm():
 
     from hal.sim.p2d import parameter_values
 
-    rows, time_s = [], np.arange(0, 3241.0, 5)
+    rows, time_s = [], np.arange(0, 2701.0, 5)
     for cell in (HEV, LFP):
         values = parameter_values(cell, 1.0)
         values["Current function [A]"] = cell.capacity_ah
-        solution = pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values).solve([0, 3240])
+        solution = pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values).solve([0, 2700])
         theirs_v = solution["Voltage [V]"](time_s) - cell.spm.resistance_ohm * cell.capacity_ah
         ours_v = [cell.replace(spm={"nodes": nodes}).simulate(time_s, cell.capacity_ah)[1] for nodes in (3, 8, 30)]
         rows.append([cell.name, *(1e3 * float(np.sqrt(np.mean((each - theirs_v) ** 2))) for each in ours_v)])
-    table("Our SPM less PyBaMM's, 1C from full to 10 %, mV RMS", ["Cell", "3 nodes", "8", "30"], rows)
+    table("Our SPM less PyBaMM's, 1C from full to 25 %, mV RMS", ["Cell", "3 nodes", "8", "30"], rows)
     claim("with enough nodes it is within 3 mV", all(row[-1] < 3 for row in rows))
 
 

@@ -85,9 +85,10 @@ def subject(summary: Summary) -> str:
 
 
 def headlines(summary: Summary) -> list[tuple[str, str]]:
-    extremes = summary["extremes"]
+    extremes, (steering, scores) = summary["extremes"], next(iter(summary["estimators"].items()))
     lines = [
-        ("Duration", f"{clock(summary['duration_s'])}, {summary['samples']:,} samples"),
+        ("Duration", clock(summary["duration_s"])),
+        ("Samples", f"{summary['samples']:,}"),
         ("Charge out / in", f"{summary['discharged_ah']:.3f} / {summary['charged_ah']:.3f} Ah"),
         ("Current", span(extremes["current_a"], "z.2f", "A")),
         ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
@@ -95,6 +96,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
         ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
+        (f"SOC RMSE of {steering}", span([scores.get("rmse_pct")], ".2f", "points")),
         ("Link", link_health(summary.get("link", {})) or "-"),
     ]
     return [(label, value) for label, value in lines if value != "-"]

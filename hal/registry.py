@@ -1,6 +1,7 @@
 """Opens a bench from a name, an address or a bench file."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,8 @@ def bench_options(bench: PathLike, **options: Any) -> tuple[type[Bench], Any]:
     with located(bench):
         if not isinstance(stated.get("kind"), str):
             raise InputError(f"the key kind is missing. Set it to one of {', '.join(REGISTRY.names())}.")
-    kind = REGISTRY.find(stated["kind"])
+    with located(bench) if "folder" in stated else nullcontext():
+        kind = REGISTRY.find(stated["kind"])
     given = {key: value for key, value in options.items() if value is not None}
     for key in ("seed", "start_soc"):  # every caller may pass these, and only a simulation has a use for them
         if key not in kind.Options.model_fields:

@@ -213,3 +213,20 @@ def test_a_file_read_in_many_pieces_keeps_its_rows_and_line_numbers(tmp_path, mo
     require_the_known_log(hal.read_log(tmp_path / "log"))
     with pytest.raises(InputError, match="line 14: Current"):
         read(tmp_path, FORMS["plain"] + "400,x,3.7\n")
+
+
+def test_a_summary_row_is_no_record_even_with_a_time_and_a_damaged_time_is_never_dropped_in_silence(tmp_path):
+    path, head = tmp_path / "log.csv", "time_s,current_a,voltage_v\n0,1,3.7\n"
+    path.write_text("step,time_s,current_a,voltage_v\nRest,0,0,3.7\nRest,5,0,3.7\nTotal:,5,0,7.4\n")
+    assert (hal.read_log(path).voltage_v.tolist(), hal.read_log(path).warnings) == ([[3.7], [3.7]], ())
+    path.write_text(head + "#VALUE!,1,3.7\n2,1,3.7\n")
+    assert "line 3 have a word for a time" in hal.read_log(path).warnings[0]
+    path.write_text(head + "NaN,1,3.7\n2,1,3.7\n")
+    with pytest.raises(InputError, match="line 3 has no time"):
+        hal.read_log(path)
+
+
+def test_a_stray_byte_in_utf_8_costs_no_column(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_bytes(b"caf\xe9\n" + "time_s,current_a,voltage_v,T1[℃]\n0,0,3.7,21\n".encode())
+    assert hal.read_log(path).temperature_c.tolist() == [[21]]

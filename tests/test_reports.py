@@ -50,7 +50,7 @@ def assert_draws(browse, page):
 
 def lines_of(page):
     """Each trace's values, from the data in the page."""
-    (figure,) = re.findall(r"\{ \.\.\.(\{.*\}), config", Path(page).read_text(encoding="utf-8")[-(10**7) :])
+    (figure,) = re.findall(r"\{ \.\.\.(\{.*\}), config", Path(page).read_text(encoding="utf-8").rpartition("<body>")[2])
     traces = [each for each in json.loads(figure)["data"] if each.get("mode") == "lines"]
     return [np.frombuffer(base64.b64decode(each["y"]["bdata"]), "<f4") for each in traces]
 

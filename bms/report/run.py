@@ -37,7 +37,7 @@ def _page(folder: Path) -> Page:
     checks, others = None, list[wording.Table]()
     if summary["status"] == Outcome.RUNNING:
         page.reason = "The run was killed, or is still going. This is what it had recorded."
-        page.headlines = [("Duration", f"{wording.clock(figure.duration_s)}, {samples.rows:,} samples")]
+        page.headlines = [("Duration", wording.clock(figure.duration_s)), ("Samples", f"{samples.rows:,}")]
     else:
         page.headlines = wording.headlines(summary)
         checks, *others = wording.tables(summary, most_cells=6)

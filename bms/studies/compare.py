@@ -58,9 +58,9 @@ def _conditions(log: Log, pack_ah: float) -> Iterator[tuple[str, str, Log, float
     yield "start", f"guess {guess:.0%}", log, guess, 0.0
     for sign in (1, -1):
         offset_a = sign * pack_ah / 50
-        yield "offset", f"offset {offset_a:+.3g} A", SensorErrors(current_offset_a=offset_a).distorted(log), guess, 0.0
+        yield "offset", f"{offset_a:+.3g} A", SensorErrors(current_offset_a=offset_a).distorted(log), guess, 0.0
     for offset_v in (0.01, -0.01):
-        yield "voltage", f"offset {offset_v:+g} V", SensorErrors(voltage_offset_v=offset_v).distorted(log), guess, 0.0
+        yield "voltage", f"{1e3 * offset_v:+g} mV", SensorErrors(voltage_offset_v=offset_v).distorted(log), guess, 0.0
     wakings = [
         (int(np.diff(soc < level).argmax()) + 1, wrong)
         for level, wrong in ((0.65, 0.35), (0.45, 0.8))

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +33,10 @@ def encoding_of(raw: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(raw)
     except UnicodeDecodeError:
-        return "cp1252"
+        # One stray byte does not make a code page of a file whose other letters are UTF-8.
+        stray = raw.decode(errors="replace").count("\ufffd") - raw.count("\ufffd".encode())
+        if stray > len(re.findall(rb"[\xc2-\xf4][\x80-\xbf]", raw)):
+            return "cp1252"
     return "utf-8-sig"
 
 

@@ -64,6 +64,10 @@ class Interpreter:
             )
         if records.left_out:
             facts["left_out"] = f"{clock.listed(table.place, records.left_out)}: not records"
+        if records.untimed:
+            self._warnings.append(
+                f"the readings at {clock.listed(table.place, records.untimed)} have a word for a time, and are left out."
+            )
         if assumed := self._scales.assumed:
             units = " and ".join(f"{role} in {unit}" for role, unit in assumed.items())
             self._warnings.append(f"its headings give no unit, and it is read with {units}. If not, say so (--unit).")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 
 import numpy as np
 import polars as pl
@@ -15,6 +17,7 @@ from hal.logs.table import LINE, SPILL, Table
 _DISCHARGING = r"(?i)^d$|d(is)?_?ch|entlad"
 _CHARGING = r"(?i)^c$|ch(g|a|rg)|^lad"
 _LABEL = r"^\W*[^\W\d]"
+_SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|mean|average|mittelwert|min(imum)?|max(imum)?)\b\W*$"
 
 
 @dataclass
@@ -24,6 +27,7 @@ class Records:
     time_form: str  # "numbers", or if they are seconds already, "h:m:s" or "dates"
     columns: dict[Column, Floats]  # a mode is 1 for discharge, -1 for charge, and otherwise 0
     left_out: list[int]
+    untimed: list[int]  # those of them that have readings, and are no summary
     decimal_comma: bool
 
 
@@ -32,7 +36,7 @@ def read_records(table: Table, time: Column, others: Sequence[Column]) -> Record
     wanted = sorted({0, *_indent(table), time.index, *(each.index for each in others), *([day.index] if day else [])})
     numeric = [each for each in others if each.role != "mode"]
     vital = [each for each in numeric if each.role in ("current", "voltage", "cell_voltage", "power")][:4]
-    frames, left_out, form, comma = [], [], "", False
+    frames, left_out, untimed, form, comma = [], [], [], "", False
     for piece in table.pieces(wanted):
         piece = piece.with_columns(pl.col(pl.String).str.strip_chars(" \t\u00a0'"))
         if not form and len(piece):
@@ -42,8 +46,9 @@ def read_records(table: Table, time: Column, others: Sequence[Column]) -> Record
         form = form or _form(stamps, comma)
         times = _times(stamps, form, comma)
         read = {each: values.numbers(piece[str(each.index)], comma) for each in numeric}
-        kept = times.is_not_null() & ~_outer_rows(table, piece)
-        _require_times(table, piece.filter(~kept), stamps.filter(~kept), [read[each].filter(~kept) for each in vital])
+        records = ~_outer_rows(table, piece) & ~_begin_with(piece["0"], _SUMMARY)
+        kept, odd = records & times.is_not_null(), records & times.is_null()
+        untimed += _untimed(table, piece.filter(odd), stamps.filter(odd), [read[each].filter(odd) for each in vital])
         filled = pl.any_horizontal(pl.exclude(LINE, SPILL).cast(pl.String) != "")
         left_out += piece.filter(~kept).filter(filled)[LINE].to_list()
         _require_numbers(table, piece, kept, read)
@@ -57,7 +62,7 @@ def read_records(table: Table, time: Column, others: Sequence[Column]) -> Record
     if seconds is None:
         raise InputError(f"the dates in {time.heading}, from {frame['time'][0]!r} on, are not all of one known form.")
     found = {each: _finite(frame[str(each.index)]) for each in others}
-    return Records(frame[LINE].to_numpy(), _finite(seconds), form, found, left_out, comma)
+    return Records(frame[LINE].to_numpy(), _finite(seconds), form, found, left_out, untimed, comma)
 
 
 def _finite(column: pl.Series) -> Floats:
@@ -108,20 +113,23 @@ def _outer_rows(table: Table, piece: pl.DataFrame) -> pl.Series:
     return outer
 
 
-def _require_times(table: Table, rows: pl.DataFrame, stamps: pl.Series, readings: Sequence[pl.Series]) -> None:
-    """A row with readings and no time is damaged, unless a word such as "Total" labels it."""
+def _begin_with(column: pl.Series, pattern: str) -> pl.Series:
+    if column.dtype != pl.String:
+        return pl.repeat(False, len(column), eager=True)
+    return column.str.contains(pattern).fill_null(False)
+
+
+def _untimed(table: Table, rows: pl.DataFrame, stamps: pl.Series, readings: Sequence[pl.Series]) -> list[int]:
+    """The lines of those rows with no time that have readings and a word for a label. With no label, one is damaged."""
     if not len(rows) or not readings:
-        return
-    labelled = [text.cast(pl.String).str.contains(_LABEL).fill_null(False) for text in (stamps, rows["0"])]
-    labelled[0] &= ~stamps.cast(pl.String).str.to_lowercase().is_in(values.NO_READING).fill_null(True)
-    whole = (
-        pl.DataFrame({str(n): each.is_not_null() for n, each in enumerate(readings)})
-        .select(pl.all_horizontal(pl.all()))
-        .to_series()
-    )
-    for row in (whole & ~labelled[0] & ~labelled[1] & ~_outer_rows(table, rows)).arg_true()[:1]:
+        return []
+    whole, labelled = reduce(and_, (each.is_not_null() for each in readings)), pl.repeat(False, len(rows), eager=True)
+    for text in (stamps.cast(pl.String), rows["0"].cast(pl.String)):
+        labelled |= _begin_with(text, _LABEL) & ~text.str.to_lowercase().is_in(values.NO_READING).fill_null(True)
+    for row in (whole & ~labelled).arg_true()[:1]:
         found = f": it has {stamps[row]!r:.40}" if stamps[row] else ""
         raise InputError(f"{table.place} {rows[LINE][row]} has no time{found}.")
+    return rows[LINE].filter(whole).to_list()
 
 
 def _require_numbers(table: Table, piece: pl.DataFrame, kept: pl.Series, read: dict[Column, pl.Series]) -> None:
