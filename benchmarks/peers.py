@@ -116,7 +116,7 @@ def bare_ekf(current_a, voltage_v):
 
 
 def pybamm_stepper(start_soc):
-    """A function that takes PyBaMM's Thevenin model one second on, and returns its voltage."""
+    """A function that takes PyBaMM's Thevenin model one second on, and returns the solution."""
     import pybamm
 
     model = pybamm.equivalent_circuit.Thevenin()
@@ -136,7 +136,6 @@ def pybamm_stepper(start_soc):
     simulation = pybamm.Simulation(model, parameter_values=values)
 
     def step(current_a):
-        solution = simulation.step(1.0, inputs={"Current function [A]": current_a}, save=False)
-        return solution["Voltage [V]"].entries[-1]
+        return simulation.step(1.0, inputs={"Current function [A]": current_a}, save=False)
 
     return step

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ import estimators
 import hal
 import scenarios
 
-SAMPLES, ROUNDS, MEMBERS = 20_000, 5, 2000
+SAMPLES, ROUNDS, MEMBERS = 20_000, 9, 2000
 time_s = np.arange(float(SAMPLES))
 current_a = np.repeat(np.random.default_rng(0).uniform(-3, 3, SAMPLES // 10), 10) + 0.15
 _, true_v = peers.CELL.simulate(time_s, current_a, initial_soc=0.72)
@@ -52,10 +53,20 @@ def peer(function, rows, *more):
     return timed(lambda: function(current_a[:rows], voltage_v[:rows], *more), rows)
 
 
-def pybamm_steps(rows=200):
+def pybamm_steps(read=True, rows=200):
+    """A closed loop must read each step's voltage. Without `read`, that is left out of the time."""
     advance = peers.pybamm_stepper(0.72)
     advance(0.0)
-    each_us, found_v = timed(lambda: np.array([advance(now_a) for now_a in current_a[:rows]]), rows)
+    voltage_of = cache(lambda solution: solution["Voltage [V]"].entries[-1])
+
+    def steps():
+        for now_a in current_a[:rows]:
+            yield (solution := advance(now_a))
+            if read:
+                voltage_of(solution)
+
+    each_us, solutions = timed(lambda: list(steps()), rows)
+    found_v = np.array([voltage_of(each) for each in solutions])
     ours_v = true_v[1 : rows + 1] + peers.R0_OHM * np.diff(current_a[: rows + 1])  # just before the current changes
     assert np.abs(found_v - ours_v).max() < 5e-4, "PyBaMM's voltage is not ours"
     return each_us, None
@@ -122,6 +133,22 @@ CASES = [  # the work, ours, the peer and its work, the target, and how closely 
         None,
     ),
     (
+        "A closed-loop tick, one cell",
+        lambda: ticks(1),
+        "a PyBaMM step, unread",
+        lambda: pybamm_steps(False),
+        None,
+        None,
+    ),
+    (
+        "A closed-loop tick, 96 cells",
+        lambda: ticks(96),
+        "a PyBaMM step, unread",
+        lambda: pybamm_steps(False),
+        None,
+        None,
+    ),
+    (
         "`ekf.run`, one cell",
         lambda: run("ekf", voltage_v, iterations=1),
         "a bare kernel",
@@ -144,11 +171,11 @@ if __name__ == "__main__":
     for name, ours, peer_name, theirs, target, tolerance in CASES:
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
-        rounds = [(ours(), theirs()) for _ in range(ROUNDS)]  # in turn, so that both meet the same machine
-        ours_us, theirs_us = (min(each[side][0] for each in rounds) for side in range(2))
         if tolerance:
-            own, other = (np.reshape(soc, (len(soc), -1))[:, 0] for _, soc in rounds[0])
+            own, other = (np.reshape(soc, (len(soc), -1))[:, 0] for _, soc in (ours(), theirs()))
             assert (apart := np.abs(own[: len(other)] - other).max()) < tolerance, f"{name}: {apart:g} from {peer_name}"
+        rounds = [(ours()[0], theirs()[0]) for _ in range(ROUNDS)]  # in turn, so that both meet the same machine
+        ours_us, theirs_us = np.min(rounds, axis=0).tolist()
         ratio = theirs_us / ours_us
         rows.append([name, f"{ours_us:.3g}", peer_name, f"{theirs_us:.3g}", f"{ratio:.3g}", target or ""])
         missed += [name] * (ratio < (target or 0))

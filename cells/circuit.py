@@ -103,6 +103,8 @@ class Circuit(Settings):
             saturation_current_a=self.saturation.current_a if self.saturation else 0.0,
             activation_k=self.activation_energy_j_per_mol / GAS_CONSTANT_J_PER_MOL_K,
             soc_knots=socs,
+            first_columns=kernels.first_columns(socs),
+            per_soc=1 / np.diff(socs),
             temperature_knots_c=temperatures_c,
             grid=np.ascontiguousarray(grid),
             memo=kernels.new_memo(len(self.rc)),

@@ -3,11 +3,13 @@
 import copy
 import os
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any, ClassVar
 
+import numba
 import numpy as np
 
 from cells import Cell
@@ -44,8 +46,17 @@ class CompiledEstimator(Estimator):
         inputs.fill(sample.current_a, "current_a", current_a, shared=True)
         inputs.fill(sample.voltage_v, "voltage_v", voltage_v, shared=False)
         inputs.fill(sample.temperature_c, "temperature_c", temperature_c, shared=True)
-        run_filter(self._filter, self._model, sample, 0, self.n_cells)
+        self._run_sample()
         return self._estimate(sample.out[:, 0].copy())
+
+    @cached_property
+    def _run_sample(self) -> Callable[[], None]:
+        """The kernel for just these types. numba would take a third of a step to find it again each time."""
+        arguments = self._filter, self._model, self._sample, 0, self.n_cells
+        return partial(run_filter.compile(tuple(map(numba.typeof, arguments))), *arguments)  # type: ignore[attr-defined]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_run_sample"}
 
     def _learnt(self) -> dict[str, Any]:
         own = {name: attrgetter(name)(self._filter) for name in self._saved}

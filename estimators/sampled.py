@@ -1,6 +1,6 @@
 """Filters that carry a cloud of random members."""
 
-from functools import cache
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -17,11 +17,15 @@ _MOST_MEMBERS = 100_000
 _MOST_VALUES = 2**28  # 2 GB
 
 
-@cache
-def _normals() -> Floats:
-    """Balanced exactly, or its small mean would add up, step by step, to a drift."""
-    pool = np.random.default_rng(0).standard_normal(2**19)
-    return np.asarray((pool - pool.mean()) / pool.std())
+@lru_cache(maxsize=8)
+def _normals(count: int) -> Floats:
+    """A ring, with room to read `count` numbers from any place. For a usual ensemble, it fits the processor's cache.
+
+    It is balanced exactly, or its small mean would add up, step by step, to a drift.
+    """
+    ring = np.random.default_rng(0).standard_normal(max(2**15, 16 * count))
+    ring = (ring - ring.mean()) / ring.std()
+    return np.concatenate([ring, ring[:count]])
 
 
 class SampledFilter(GaussianFilter):
@@ -39,7 +43,7 @@ class SampledFilter(GaussianFilter):
             members=np.zeros(shape),
             weights=np.full(shape[:2], 1 / count),
             dice=np.tile(np.array([seed, 0], dtype=np.int64), (self.n_cells, 1)),
-            normals=_normals(),
+            normals=_normals(count),
             voltages_v=np.zeros(shape[:2]),
             by_weight=by_weight,
             resample_below=resample_below,

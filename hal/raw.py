@@ -84,7 +84,7 @@ class Calibration:
         )
 
     def _bleed(self, bleeding: Flags, voltage_v: Floats) -> Floats:
-        if not (self._hello.bleed_ohm and np.count_nonzero(bleeding)):
+        if not (self._hello.bleed_ohm and 1 in bleeding.tobytes()):  # on a short array, far quicker than any()
             return self._no_bleed_a
         # A resistor goes on bleeding while its cell's reading is missing.
         self._bleed_a = np.where(np.isfinite(voltage_v), voltage_v / self._hello.bleed_ohm, self._bleed_a)

@@ -74,7 +74,9 @@ def test_threads_and_copies_change_no_result(nca, monkeypatch):
         np.tile(np.linspace(0, 40, 16), (len(time_s), 1)),
     )
     first = estimators.create("default", nca, 16)
+    first.step(0, 0, readings[2][0])
     second = copy.deepcopy(first)
+    np.testing.assert_array_equal(*(each.step(9, 3, readings[2][9]).soc for each in (first, second)))
     monkeypatch.setattr("os.cpu_count", lambda: 4)
     shared = first.run(*readings)
     monkeypatch.setattr("os.cpu_count", lambda: 1)

@@ -13,6 +13,7 @@ from support import events_of, read_samples, simulate
 
 import cells
 import hal
+from bms.record.folder import RunFolder
 from cells import InputError
 from hal import Command
 
@@ -109,3 +110,14 @@ def test_a_state_that_does_not_fit_is_refused_and_left_alone(tmp_path, change, c
     with pytest.raises(InputError, match=cause):
         simulate(["Rest for 1 s"], state=state)
     assert state.read_text() == text
+
+
+def test_the_record_has_each_number_as_python_would_write_it(tmp_path):
+    random = np.random.default_rng(0)
+    values = random.normal(0, 1, 3000) * 10.0 ** random.integers(-8, 17, 3000)
+    rows = np.r_[values, 0.9999996, -9.9999999, -1e-9, 0, 1.7e9 + 0.25, np.nan].reshape(-1, 3)
+    folder = RunFolder(tmp_path / "run", "abc")
+    folder.add_rows(rows)
+    folder.close()
+    expected = [",".join(f"{value:z.6f}".replace("nan", "") for value in row) for row in rows]
+    assert (tmp_path / "run" / "samples.csv").read_text().splitlines() == ["a,b,c", *expected]

@@ -7,7 +7,10 @@ import numpy as np
 from bms.kernels.health import CURRENT_A, DROP_V, RESISTANCE, SHRINKAGE, SOC, SOURCE_V, TEMPERATURE_C, VOLTAGE_V
 from cells.kernels.jit import kernel, large_subroutine
 from cells.kernels.model import Model, advance, respond
+from cells.kernels.stack import discarded
 from cells.support.arrays import Floats
+
+Bound = tuple[float, float]  # the most current, which is negative for charge, and the voltage not to pass
 
 
 @large_subroutine
@@ -15,7 +18,7 @@ def _voltage_after(
     model: Model, state: Floats, own: Floats, horizon_s: float, k_per_w: float, current_a: float, scratch: Floats
 ) -> float:
     """The last measured voltage, plus the change that the model expects. The model's own offset so drops out."""
-    later, slope, temperature_c = scratch[0], scratch[1], own[TEMPERATURE_C]
+    later, slope, temperature_c = scratch, discarded(len(state)), own[TEMPERATURE_C]
     for j in range(len(later)):
         later[j] = state[j]
     later[0] = own[SOC]
@@ -34,14 +37,24 @@ def _voltage_after(
 
 
 @kernel
-def current_limit(
-    model: Model, states: Floats, cells: Floats, horizon_s: float, k_per_w: float, most_a: float, limit_v: float
+def both_limits(
+    model: Model, states: Floats, cells: Floats, horizon_s: float, k_per_w: float, discharge: Bound, charge: Bound
+) -> tuple[float, float, float, float]:
+    scratch = np.empty(states.shape[1])
+    out_a, out_v = _current_limit(model, states, cells, horizon_s, k_per_w, discharge, scratch)
+    in_a, in_v = _current_limit(model, states, cells, horizon_s, k_per_w, charge, scratch)
+    return out_a, out_v, in_a, in_v
+
+
+@large_subroutine
+def _current_limit(
+    model: Model, states: Floats, cells: Floats, horizon_s: float, k_per_w: float, bound: Bound, scratch: Floats
 ) -> tuple[float, float]:
-    """The largest current up to `most_a`, which is negative for charge, that takes no cell past `limit_v`.
+    """The largest current within the bound that takes no cell past its voltage.
 
     Returns its size, and the string's voltage at the end of the horizon. `k_per_w` is a watt's warming over it.
     """
-    scratch, way = np.empty((2, states.shape[1])), math.copysign(1.0, most_a)
+    (most_a, limit_v), way = bound, math.copysign(1.0, bound[0])
     current_a, string_v, settled_from = most_a, 0.0, 0
     for n in range(len(cells)):
         state, own = states[n], cells[n]

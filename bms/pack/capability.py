@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from bms.kernels.capability import current_limit, pack_charge
+from bms.kernels.capability import both_limits, pack_charge
 from bms.pack.health import Health
 from bms.pack.sensors import Sensors
 from cells import Cell
@@ -54,11 +54,15 @@ class Limiter:
 
     def limits(self, sensors: Sensors) -> Limits:
         health, parallel = self._health, self._parallel
-        shared = health.model, health.states, health.cells, self._horizon_s, self._k_per_w
-        out_a, out_v = current_limit(
-            *shared, self._discharge_a * _derating(sensors, *self._discharging_c), self.lowest_v
+        out_a, out_v, in_a, in_v = both_limits(
+            health.model,
+            health.states,
+            health.cells,
+            self._horizon_s,
+            self._k_per_w,
+            (self._discharge_a * _derating(sensors, *self._discharging_c), self.lowest_v),
+            (-self._charge_a * _derating(sensors, *self._charging_c), self.highest_v),
         )
-        in_a, in_v = current_limit(*shared, -self._charge_a * _derating(sensors, *self._charging_c), self.highest_v)
         return Limits(parallel * out_a, parallel * in_a, parallel * out_a * out_v, parallel * in_a * in_v)
 
 

@@ -73,12 +73,12 @@ class _Debounce:
 class Guard:
     def __init__(self, rule: Rule) -> None:
         self.rule, self.warning, self.tripped = rule, False, False
-        self._signal, self._worse = rule.signal, rule.worse
+        self.signal, self.worse = rule.signal, rule.worse
         self._warn, self._trip = (
             _Debounce(math.inf if level is None else rule.worse * level, rule.debounce_s)
             for level in (rule.warn, rule.trip)
         )
-        self._quiet_below, self._idle = min(self._warn.level, self._trip.level), True
+        self.quiet_below, self.busy = min(self._warn.level, self._trip.level), False
         self._recovered, self._calm_s = True, 0.0
 
     @property
@@ -86,11 +86,9 @@ class Guard:
         """Even if not yet for the debounce time."""
         return self._trip.beyond
 
-    def check(self, dt_s: float, events: list[Event]) -> None:
-        value, channel = self._signal()
-        badness = self._worse * value
-        if self._idle and not badness > self._quiet_below:
-            return
+    def check(self, finding: Finding, dt_s: float, events: list[Event]) -> None:
+        value, channel = finding
+        badness = self.worse * value
         self._recovered = badness <= self._trip.level - self.rule.hysteresis
         self._calm_s = self._calm_s + dt_s if badness <= self._warn.level - self.rule.hysteresis else 0.0
         if self._warn.passed(badness, dt_s) and not self.warning:
@@ -105,7 +103,7 @@ class Guard:
         elif not self.rule.latch:
             self.reset(events)
         counting = any(each.beyond or each.count_s for each in (self._warn, self._trip))
-        self._idle = not (counting or self.warning or self.tripped)
+        self.busy = counting or self.warning or self.tripped
 
     def reset(self, events: list[Event]) -> None:
         """Clear a trip, if its cause has gone."""

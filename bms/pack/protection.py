@@ -24,7 +24,10 @@ class Protection:
     def check(self, dt_s: float) -> list[Event]:
         events: list[Event] = []
         for guard in self.guards:
-            guard.check(dt_s, events)
+            # Nearly always, a guard is idle and its signal quiet. This runs for twenty of them at every sample.
+            finding = guard.signal()
+            if guard.busy or guard.worse * finding[0] > guard.quiet_below:
+                guard.check(finding, dt_s, events)
         return self._tally(events)
 
     def calm(self) -> bool:

@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import polars as pl
+import numpy as np
 
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
@@ -68,13 +68,14 @@ class RunFolder:
         header = io.StringIO()
         csv.writer(header, lineterminator="\n").writerow(columns)
         self._append(self._samples, header.getvalue().encode())
+        self.add_rows(np.empty((0, self._width)))  # compiling takes seconds, and must not happen while current flows
 
     def add_rows(self, rows: Floats) -> None:
         """Columns beyond those named are left out."""
-        text = io.BytesIO()
-        frame = pl.from_numpy(rows[:, : self._width], orient="row")
-        frame.write_csv(text, include_header=False, float_precision=6, float_scientific=False)
-        self._append(self._samples, text.getvalue().replace(b"NaN", b""))
+        from bms.kernels import digits  # not above, since commands that only read need no numba
+
+        text = np.empty(len(rows) * self._width * digits.WIDEST, np.uint8)
+        self._append(self._samples, text[: digits.write_rows(rows, self._width, text)].tobytes())
 
     def add_events(self, events: Iterable[Mapping[str, Any]]) -> None:
         self._append(self._events, "".join(to_json(event) + "\n" for event in events).encode())

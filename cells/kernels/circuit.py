@@ -9,19 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from cells.kernels import model as interface
-from cells.kernels.common import arrhenius, segment, soc_drawn
+from cells.kernels.common import arrhenius, asinh, segment, soc_drawn
 from cells.kernels.jit import implements, kernel, large_subroutine, subroutine
-from cells.support.arrays import Floats
+from cells.support.arrays import Floats, Ints
 
 # The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance, time constant and saturation.
 OCV, R0, R0_CHARGE, HYSTERESIS, HYSTERESIS_CHARGE, SATURATION, ERROR, FIRST_PAIR = range(8)
 
 # The places in `CircuitModel.memo`. Each RC pair then adds its time step, its time constant and their decay.
-_COLUMN, _TEMPERATURE, _ROW, _WARMER, _FACTOR, _CURRENT, _DRIVE, _FIRST_DECAY = range(8)
+# It is padded at both ends, so that its cache lines are shared with nothing that another thread uses.
+_PADDING = 8
+_TEMPERATURE, _ROW, _WARMER, _FACTOR, _CURRENT, _DRIVE, _FIRST_DECAY = range(_PADDING, _PADDING + 7)
+_SLOTS_PER_SOC = 1024.0
+_ONE = np.uint64(1)  # unsigned indices spare numba's test for negative ones
 
 
 def new_memo(pairs: int) -> Floats:
-    return np.array([0.0] + [math.nan] * (_FIRST_DECAY - 1 + 3 * pairs))
+    return np.full(_FIRST_DECAY + 3 * pairs + _PADDING, math.nan)
+
+
+def first_columns(socs: Floats) -> Ints:
+    """For each of many even slots along the knots, the knot below its start."""
+    starts = socs[0] + np.arange(int((socs[-1] - socs[0]) * _SLOTS_PER_SOC) + 2) / _SLOTS_PER_SOC
+    return np.asarray(np.clip(np.searchsorted(socs, starts - 1e-12) - 1, 0, len(socs) - 2), dtype=np.int64)
 
 
 class CircuitModel(NamedTuple):
@@ -36,6 +46,8 @@ class CircuitModel(NamedTuple):
     saturation_current_a: float  # 0 without a saturating term
     activation_k: float  # activation energy over the gas constant
     soc_knots: Floats
+    first_columns: Ints  # to find a SOC's knot without a search
+    per_soc: Floats  # one over the gap after each knot
     temperature_knots_c: Floats
     grid: Floats  # (temperature, SOC, parameter): one grid for all, so that one search serves them all
     memo: Floats  # the last arguments and results of the costly functions, so a model must stay in one thread
@@ -44,8 +56,8 @@ class CircuitModel(NamedTuple):
 class _Place(NamedTuple):
     """A point on the grid: the knots below it, and how far it lies towards the next ones."""
 
-    row: int
-    column: int
+    row: np.uint64
+    column: np.uint64
     warmer: float
     factor: float  # Arrhenius
     fuller: float
@@ -58,12 +70,13 @@ def _locate(model: CircuitModel, soc: float, temperature_c: float) -> _Place:
     socs, memo = model.soc_knots, model.memo
     if temperature_c != memo[_TEMPERATURE]:
         _note_temperature(model, temperature_c)
-    column, inside = int(memo[_COLUMN]), min(max(soc, socs[0]), socs[-1])
-    if not socs[column] <= soc < socs[column + 1]:
-        memo[_COLUMN] = column = segment(socs, soc)
-    per_soc = 1.0 / (socs[column + 1] - socs[column])
-    fuller = (inside - socs[column]) * per_soc
-    return _Place(int(memo[_ROW]), column, memo[_WARMER], memo[_FACTOR], fuller, per_soc, soc - inside)
+    inside = min(soc, socs[-1]) if soc > socs[0] else socs[0]  # also for NaN, which must not become an index
+    column = model.first_columns[np.uint64((inside - socs[0]) * _SLOTS_PER_SOC)]
+    while column < len(socs) - 2 and socs[np.uint64(column + 1)] <= inside:
+        column += 1
+    per_soc = model.per_soc[np.uint64(column)]
+    fuller = (inside - socs[np.uint64(column)]) * per_soc
+    return _Place(np.uint64(memo[_ROW]), np.uint64(column), memo[_WARMER], memo[_FACTOR], fuller, per_soc, soc - inside)
 
 
 @large_subroutine
@@ -75,22 +88,24 @@ def _note_temperature(model: CircuitModel, temperature_c: float) -> None:
 
 
 @subroutine
-def _look_up(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, float]:
-    """A parameter's value and its slope in SOC. Beyond the grid the OCV keeps its slope, and the others their value."""
-    # Unsigned indices spare numba's test for negative ones.
-    grid, row, column, own, one = (
-        model.grid,
-        np.uint64(at.row),
-        np.uint64(at.column),
-        np.uint64(parameter),
-        np.uint64(1),
+def _between_knots(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, float]:
+    """A parameter's value and its slope in SOC, at the nearest point of the grid."""
+    low, high = (
+        model.grid[at.row, at.column, np.uint64(parameter)],
+        model.grid[at.row, at.column + _ONE, np.uint64(parameter)],
     )
-    low, high = grid[row, column, own], grid[row, column + one, own]
     if at.warmer != 0.0:
-        low += at.warmer * (grid[row + one, column, own] - low)
-        high += at.warmer * (grid[row + one, column + one, own] - high)
-    slope = (high - low) * at.per_soc if parameter == OCV or at.soc_beyond == 0.0 else 0.0
-    return low + at.fuller * (high - low) + at.soc_beyond * slope, slope
+        warm = model.grid[at.row + _ONE]
+        low += at.warmer * (warm[at.column, np.uint64(parameter)] - low)
+        high += at.warmer * (warm[at.column + _ONE, np.uint64(parameter)] - high)
+    return low + at.fuller * (high - low), (high - low) * at.per_soc
+
+
+@subroutine
+def _look_up(model: CircuitModel, at: _Place, parameter: int) -> tuple[float, float]:
+    """Beyond the grid, it keeps its value."""
+    value, slope = _between_knots(model, at, parameter)
+    return value, slope if at.soc_beyond == 0.0 else 0.0
 
 
 @subroutine
@@ -144,7 +159,8 @@ def _respond(
     model: CircuitModel, state: Floats, current_a: float, temperature_c: float, slope: Floats
 ) -> tuple[float, float, float]:
     at = _locate(model, state[0], temperature_c)
-    source_v, source_slope = _look_up(model, at, OCV)
+    source_v, source_slope = _between_knots(model, at, OCV)
+    source_v += at.soc_beyond * source_slope
     if model.hysteresis_rate > 0.0:
         last = 1 + model.pairs
         size_v, size_slope = _look_up(model, at, HYSTERESIS_CHARGE if state[last] > 0.0 else HYSTERESIS)
@@ -161,13 +177,13 @@ def _respond(
         slope[1 + pair] = -factor * r_ohm
         if knee_a > 0.0:
             slope[1 + pair] /= math.sqrt(1.0 + (load_a / knee_a) ** 2)
-            load_a = knee_a * math.asinh(load_a / knee_a)
+            load_a = knee_a * asinh(load_a / knee_a)
         drop_v += r_ohm * load_a
         drop_slope += r_slope * load_a
     if model.saturation_current_a > 0.0:
         size_v, size_slope = _look_up(model, at, SATURATION)
         if current_a != memo[_CURRENT]:
-            memo[_CURRENT], memo[_DRIVE] = current_a, math.asinh(current_a / model.saturation_current_a)
+            memo[_CURRENT], memo[_DRIVE] = current_a, asinh(current_a / model.saturation_current_a)
         drive = memo[_DRIVE]
         drop_v += size_v * drive
         drop_slope += size_slope * drive

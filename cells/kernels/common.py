@@ -21,6 +21,12 @@ def segment(knots: Floats, value: float) -> int:
 
 
 @subroutine
+def asinh(value: float) -> float:
+    """Several times as quick as the C library's, which takes care over digits that no voltage has."""
+    return math.copysign(math.log(abs(value) + math.sqrt(1.0 + value * value)), value)
+
+
+@subroutine
 def kelvin(temperature_c: float) -> float:
     """The bounds keep a wild temperature reading from overflowing."""
     return min(max(temperature_c, -60.0), 150.0) + ZERO_CELSIUS_K

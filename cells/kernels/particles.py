@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from cells.kernels import model as interface
-from cells.kernels.common import arrhenius, kelvin, segment, soc_drawn
+from cells.kernels.common import arrhenius, asinh, kelvin, segment, soc_drawn
 from cells.kernels.jit import implements, large_subroutine, subroutine
 from cells.support.arrays import Floats
 from cells.support.constants import FARADAY_C_PER_MOL, GAS_CONSTANT_J_PER_MOL_K
@@ -82,7 +82,7 @@ def _at_surface(
     slope[0] += per_soc
     for mode in range(len(electrode.soc_per_a)):
         slope[1 + mode] -= electrode.soc_per_a[mode] * per_soc
-    return way * potential_v - thermal_v * math.asinh(drive)
+    return way * potential_v - thermal_v * asinh(drive)
 
 
 @implements(interface.advance, ParticleModel)

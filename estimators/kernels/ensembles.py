@@ -11,6 +11,7 @@ import numpy as np
 
 from cells.kernels.jit import implements, large_subroutine, subroutine
 from cells.kernels.model import Model, advance, respond
+from cells.kernels.stack import discarded
 from cells.support.arrays import Floats, Ints
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
@@ -60,22 +61,47 @@ def _draw_members(ensemble: Ensemble, cell: int) -> None:
         for m in range(len(members)):
             for i in range(len(mean)):
                 members[m, i] = (members[m, i] if k else mean[i]) + root[k, i] * normals[m]
+    _find_mean(ensemble, cell)
 
 
 @large_subroutine
-def _summarise(ensemble: Ensemble, cell: int) -> None:
-    belief, members, weights = ensemble.gaussian.belief[cell], ensemble.members[cell], ensemble.weights[cell]
+def _find_mean(ensemble: Ensemble, cell: int) -> None:
+    members, weights = ensemble.members[cell], ensemble.weights[cell]
     for i in range(members.shape[1]):
         total = 0.0
         for m in range(len(members)):
             total += weights[m] * members[m, i]
-        belief[0, i] = total
+        ensemble.gaussian.belief[cell, 0, i] = total
+
+
+@large_subroutine
+def _settle(ensemble: Ensemble, cell: int) -> None:
+    """Bring the mean SOC within 0..1, and find its variance."""
+    belief, members, weights = ensemble.gaussian.belief[cell], ensemble.members[cell], ensemble.weights[cell]
     mean, variance = belief[0, 0], 0.0
     beyond = mean - min(max(mean, 0.0), 1.0)
     for m in range(len(members)):
         variance += weights[m] * (members[m, 0] - mean) ** 2
-        members[m, 0] = min(max(members[m, 0] - beyond, _LOWEST_SOC), _HIGHEST_SOC)
+    if beyond != 0.0 or variance * len(members) > (_HIGHEST_SOC - 1.0) ** 2:  # else none can have strayed that far
+        for m in range(len(members)):
+            members[m, 0] = min(max(members[m, 0] - beyond, _LOWEST_SOC), _HIGHEST_SOC)
     belief[0, 0], belief[1, 0] = mean - beyond, variance
+
+
+@implements(interface.report, Ensemble)
+def _report(ensemble: Ensemble, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
+    if ensemble.dice[cell, DRAWS]:
+        _settle(ensemble, cell)
+    return gaussian.report(ensemble.gaussian, model, cell, drive, tracked)
+
+
+@large_subroutine
+def _advance_all(model: Model, members: Floats, dt_s: float, drive: Drive, decay: Floats) -> None:
+    """`decay` gets the first member's."""
+    advance(model, members[0], dt_s, drive.current_a, drive.temperature_c, decay)
+    others = discarded(len(decay))
+    for m in range(1, len(members)):
+        advance(model, members[m], dt_s, drive.current_a, drive.temperature_c, others)
 
 
 @implements(interface.predict, Ensemble)
@@ -84,17 +110,21 @@ def _predict(ensemble: Ensemble, model: Model, cell: int, dt_s: float, drive: Dr
     if not ensemble.dice[cell, DRAWS]:
         gaussian.predict(own, model, cell, dt_s, drive)
         return
-    for m in range(len(members)):
-        advance(model, members[m], dt_s, drive.current_a, drive.temperature_c, decay)
+    _advance_all(model, members, dt_s, drive, decay)
     for i in range(members.shape[1]):
         variance = process_variance(own.noise, model, i, dt_s, decay[i], drive)
-        std, normals = (
-            math.sqrt(variance if i else min(variance, gaussian.WIDEST_SOC_VARIANCE)),
-            ensemble.normals[_deal(ensemble, cell) :],
-        )
-        for m in range(len(members)):
-            members[m, i] += std * normals[m]
-    _summarise(ensemble, cell)
+        _jitter(ensemble, cell, i, math.sqrt(variance if i else min(variance, gaussian.WIDEST_SOC_VARIANCE)))
+
+
+@large_subroutine
+def _jitter(ensemble: Ensemble, cell: int, state: int, std: float) -> None:
+    """Add noise to one state of every member, and find its mean on the way."""
+    values, weights, total = ensemble.members[cell, :, state], ensemble.weights[cell], 0.0
+    normals = ensemble.normals[_deal(ensemble, cell) :]
+    for m in range(len(values)):
+        values[m] = value = values[m] + std * normals[m]
+        total += weights[m] * value
+    ensemble.gaussian.belief[cell, 0, state] = total
 
 
 @large_subroutine
@@ -111,12 +141,14 @@ def _move(ensemble: Ensemble, cell: int, voltage_v: float, expected_v: float, no
             variance += (voltages_v[m] - expected_v) ** 2 / len(members)
         std_v = 0.0
     for i in range(members.shape[1]):
-        gain = 0.0
-        for m in range(len(members)):
-            gain += (members[m, i] - mean[i]) * (voltages_v[m] - expected_v)
-        gain /= len(members) * variance
-        for m in range(len(members)):
-            members[m, i] += gain * (voltage_v + std_v * normals[m] - voltages_v[m])
+        values, centre, gain, total = members[:, i], mean[i], 0.0, 0.0
+        for m in range(len(values)):
+            gain += (values[m] - centre) * (voltages_v[m] - expected_v)
+        gain /= len(values) * variance
+        for m in range(len(values)):
+            values[m] = value = values[m] + gain * (voltage_v + std_v * normals[m] - voltages_v[m])
+            total += value
+        mean[i] = total / len(values)
 
 
 @large_subroutine
@@ -166,32 +198,37 @@ def _resample(ensemble: Ensemble, cell: int) -> None:
             free += 1
 
 
+@large_subroutine
+def _expect(ensemble: Ensemble, model: Model, cell: int, drive: Drive) -> tuple[float, float]:
+    """Find each member's voltage. Returns their mean and variance."""
+    members, weights, voltages_v = ensemble.members[cell], ensemble.weights[cell], ensemble.voltages_v[cell]
+    slope, total_v, squares_v2 = discarded(members.shape[1]), 0.0, 0.0
+    for m in range(len(members)):
+        source_v, drop_v, _ = respond(model, members[m], drive.current_a, drive.temperature_c, slope)
+        voltages_v[m] = source_v - drop_v
+        away_v = source_v - drop_v - voltages_v[0]  # from the first, so that the variance keeps its digits
+        total_v += weights[m] * away_v
+        squares_v2 += weights[m] * away_v * away_v
+    return voltages_v[0] + total_v, max(squares_v2 - total_v * total_v, 0.0)
+
+
 @implements(interface.correct, Ensemble)
 def _correct(ensemble: Ensemble, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive) -> float:
-    own, members = ensemble.gaussian, ensemble.members[cell]
-    weights, voltages_v = ensemble.weights[cell], ensemble.voltages_v[cell]
+    own = ensemble.gaussian
     if not ensemble.dice[cell, DRAWS]:
         if gaussian.needs_whole_curve(own, cell, since_s):
             expected_v = gaussian.correct_on_whole_curve(own, model, cell, voltage_v, since_s, drive)
             _draw_members(ensemble, cell)
-            _summarise(ensemble, cell)
             return expected_v
         _draw_members(ensemble, cell)
-        _summarise(ensemble, cell)
 
-    expected_v, spread, unused = 0.0, 0.0, own.scratch[cell, 0]
-    for m in range(len(members)):
-        source_v, drop_v, _ = respond(model, members[m], drive.current_a, drive.temperature_c, unused)
-        voltages_v[m] = source_v - drop_v
-        expected_v += weights[m] * voltages_v[m]
-    for m in range(len(members)):
-        spread += weights[m] * (voltages_v[m] - expected_v) ** 2
-    error_v = respond(model, own.belief[cell, 0], drive.current_a, drive.temperature_c, unused)[2]
+    expected_v, spread = _expect(ensemble, model, cell, drive)
+    error_v = respond(model, own.belief[cell, 0], drive.current_a, drive.temperature_c, own.scratch[cell, 0])[2]
     noise = voltage_variance(own.noise, error_v, since_s) + gaussian.held_variance(own, model, cell, drive)
     noise = max(noise, gated(own.noise, spread + noise, voltage_v - expected_v) - spread)
     if ensemble.by_weight:
         _weigh(ensemble, cell, voltage_v, noise)
+        _find_mean(ensemble, cell)
     else:
         _move(ensemble, cell, voltage_v, expected_v, noise, spread + noise)
-    _summarise(ensemble, cell)
     return expected_v

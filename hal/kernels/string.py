@@ -6,6 +6,7 @@ import numpy as np
 
 from cells.kernels.jit import kernel, large_subroutine
 from cells.kernels.model import Model, advance, respond
+from cells.kernels.stack import discarded
 from cells.support.arrays import Floats
 
 # The columns of `cells`. The first two are factors on the model's.
@@ -21,9 +22,9 @@ _HIGHEST_V, _STRING_V, _STRING_W = 0.0, 1.0, 2.0  # as ints, each would compile 
 
 
 @large_subroutine
-def _terminal_v(model: Model, state: Floats, cell: Floats, current_a: float, scratch: Floats) -> tuple[float, float]:
+def _terminal_v(model: Model, state: Floats, cell: Floats, current_a: float) -> tuple[float, float]:
     """A cell's voltage and its drop. A smaller cell is the model under a larger current."""
-    source_v, drop_v, _ = respond(model, state, current_a / cell[CAPACITY], cell[TEMPERATURE_C], scratch)
+    source_v, drop_v, _ = respond(model, state, current_a / cell[CAPACITY], cell[TEMPERATURE_C], discarded(len(state)))
     drop_v *= cell[CAPACITY] * cell[RESISTANCE]
     return source_v - drop_v + cell[OFFSET_V], drop_v
 
@@ -37,14 +38,14 @@ def _regulated(
     for n in range(len(cells)):
         cell, later = cells[n], scratch[1]
         own_a = current_a + cell[BLEED_S] * cell[VOLTAGE_V]
-        voltage_v = _terminal_v(model, states[n], cell, own_a, scratch[0])[0]
+        voltage_v = _terminal_v(model, states[n], cell, own_a)[0]
         string_v += voltage_v
         if what == _HIGHEST_V:
             # A real supply regulates between samples too. Without that, a steep OCV would make the hold oscillate.
             for j in range(len(later)):
                 later[j] = states[n, j]
             advance(model, later, period_s, own_a / cell[CAPACITY], cell[TEMPERATURE_C], scratch[0])
-            later_v = _terminal_v(model, later, cell, own_a, scratch[0])[0]
+            later_v = _terminal_v(model, later, cell, own_a)[0]
             highest_v = max(highest_v, max(voltage_v, later_v) if current_a <= 0.0 else min(voltage_v, later_v))
     return highest_v if what == _HIGHEST_V else string_v if what == _STRING_V else string_v * current_a
 
@@ -141,7 +142,7 @@ def tick(
     for n in range(count):
         cell = cells[n]
         cell[CURRENT_A] = current_a + cell[BLEED_S] * cell[VOLTAGE_V]
-        cell[VOLTAGE_V], drop_v = _terminal_v(model, states[n], cell, cell[CURRENT_A], scratch[0])
+        cell[VOLTAGE_V], drop_v = _terminal_v(model, states[n], cell, cell[CURRENT_A])
         cell[HEAT_W] = max(drop_v * cell[CURRENT_A], 0.0)
         out[1 + n], out[1 + count + n] = cell[VOLTAGE_V], cell[TEMPERATURE_C]
     return bool(current_a == able_a and abs(able_a) < allowed_a / parallel)

@@ -66,7 +66,7 @@ class Interpreter:
             facts["left_out"] = f"{clock.listed(table.place, records.left_out)}: not records"
         if records.untimed:
             self._warnings.append(
-                f"the readings at {clock.listed(table.place, records.untimed)} have a word for a time, and are left out."
+                f"the readings at {clock.listed(table.place, records.untimed)} have a word for a time, and go unused."
             )
         if assumed := self._scales.assumed:
             units = " and ".join(f"{role} in {unit}" for role, unit in assumed.items())
