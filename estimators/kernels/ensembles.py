@@ -46,6 +46,11 @@ def _roll(ensemble: Ensemble, cell: int) -> int:
 
 
 @subroutine
+def _uniform(ensemble: Ensemble, cell: int) -> float:
+    return _roll(ensemble, cell) / 2.0**63
+
+
+@subroutine
 def _deal(ensemble: Ensemble, cell: int) -> int:
     """Where to read the pool for a number for each member. That costs far less than fresh numbers."""
     return int(_roll(ensemble, cell) % (len(ensemble.normals) - ensemble.members.shape[1]))
@@ -171,20 +176,18 @@ def _weigh(ensemble: Ensemble, cell: int, voltage_v: float, noise: float) -> Non
 def _resample(ensemble: Ensemble, cell: int) -> None:
     """A member's spare copies go into the places of those that get none."""
     members, weights, copies = ensemble.members[cell], ensemble.weights[cell], ensemble.voltages_v[cell]
-    # Marks are laid along the summed weights: evenly, or with exponential gaps, which is to draw each one afresh.
-    one, other, length = ensemble.normals[_deal(ensemble, cell) :], ensemble.normals[_deal(ensemble, cell) :], 0.0
     for m in range(len(members)):
         copies[m] = 0.0
-        length += one[m] ** 2 + other[m] ** 2 if ensemble.textbook else 1.0
-    mark = -_roll(ensemble, cell) / 2.0**63
-    if ensemble.textbook:  # there is a gap after the last mark too
-        mark, length = 0.0, length + one[len(members)] ** 2 + other[len(members)] ** 2
-    chosen, reached = 0, weights[0] * length
+    # Marks are laid along the summed weights, in rising order: evenly, or each drawn afresh.
+    mark, chosen, reached = -_uniform(ensemble, cell) / len(members) * (not ensemble.textbook), 0, weights[0]
     for m in range(len(members)):
-        mark += one[m] ** 2 + other[m] ** 2 if ensemble.textbook else 1.0
+        if ensemble.textbook:  # the least of those still to come
+            mark = 1.0 - (1.0 - mark) * _uniform(ensemble, cell) ** (1.0 / (len(members) - m))
+        else:
+            mark += 1.0 / len(members)
         while reached < mark and chosen < len(members) - 1:
             chosen += 1
-            reached += weights[chosen] * length
+            reached += weights[chosen]
         copies[chosen] += 1.0
     for m in range(len(members)):
         weights[m] = 1.0 / len(members)
