@@ -124,7 +124,9 @@ def _more_scores_table(summary: Summary) -> Table:
         if "k_est" in each
     ]
     return Table(
-        "Uncertainty, and grades out of 5", ["Estimator", *(words for words, _ in _MORE_SCORES.values())], rows
+        "Uncertainty, and grades: 5 is best, but K_trans is scaled by the first guess's error",
+        ["Estimator", *(words for words, _ in _MORE_SCORES.values())],
+        rows,
     )
 
 

@@ -92,6 +92,14 @@ FORMS = {
     "unit by the dates": table(
         "Test Time,Date,I(A),U(V)", lambda t, i, v: (t / 60, f"1/5/2026 1:{clock(t)[3:]} PM", i, v)
     ),
+    "hash units": table("Program Duration#s,Step Duration#s,Current#mA,Voltage#V", lambda t, i, v: (t, 0, 1e3 * i, v)),
+    "leading colon": table("Test Time,I(A),U(V)", lambda t, i, v: (f":0:{clock(t)}", i, v)),
+    "as formulas": table("Total Time,I(A),U(V)", lambda t, i, v: (f'="{clock(t)}.0"', i, v)),
+    "spaced dates": table("Time[s] DateTime I[A] U[V]", lambda t, i, v: (t, f"05.01.2026 {clock(t)}", i, v), " "),
+    "chinese": table(
+        "总时间,工步类型,电流(A),电压(V)", lambda t, i, v: (clock(t), mode(i, ["充电", "搁置", "放电"]), abs(i), v)
+    ),
+    "unnamed columns": "Novonix\n" + table(HEADER, lambda *row: (*row, 0, 1)),
     "indented": "Cycle,Cap\n,Step,Type,Step Time,Ah,Wh\n"
     + table(
         ",,Record,Total Time,Current(A),Voltage(V)\n1,2,3,00:09:00,5,6",
@@ -230,3 +238,42 @@ def test_a_stray_byte_in_utf_8_costs_no_column(tmp_path):
     path = tmp_path / "log.csv"
     path.write_bytes(b"caf\xe9\n" + "time_s,current_a,voltage_v,T1[℃]\n0,0,3.7,21\n".encode())
     assert hal.read_log(path).temperature_c.tolist() == [[21]]
+
+
+def test_an_unsigned_current_is_refused_even_where_most_of_its_steps_go_one_way(tmp_path):
+    true_a = np.repeat([0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, 1, 0], 4)
+    rows = "".join(f"{k},{abs(i)},{3.7 - 0.04 * i}\n" for k, i in enumerate(true_a))
+    with pytest.raises(InputError, match="unsigned"):
+        read(tmp_path, f"{HEADER}\n{rows}")
+
+
+def test_rows_that_share_a_coarse_date_are_spaced_evenly(tmp_path):
+    log = read(tmp_path, "Date,I(A),U(V)\n" + "".join(f"2026-01-05 {clock(t)[:5]},0,3.7\n" for t in range(40, 200, 10)))
+    assert (log.time_s, "every 60 s" in log.warnings[0]) == (pytest.approx(np.arange(16) * 10), True)
+
+
+def test_a_workbooks_date_and_clock_are_joined_across_midnight(tmp_path):
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(tmp_path / "a") as book:
+        sheet, forms = book.add_worksheet(), [book.add_format({"num_format": number}) for number in (14, 21)]
+        sheet.write_row(0, 0, ["Date", "Time", "I(A)", "U(V)"])
+        for row, (t, i, v) in enumerate(zip(TIME_S, CURRENT_A, VOLTAGE_V, strict=True), start=1):
+            for column, (value, form) in enumerate(zip(divmod(t + 86340, 86400), forms, strict=True)):
+                sheet.write_number(row, column, value / 86400 if column else 46000 + value, form)
+            sheet.write_row(row, 2, [i, v])
+    require_the_known_log(hal.read_log(tmp_path / "a"))
+
+
+@pytest.mark.parametrize(
+    ("headings", "values", "found", "warning"),
+    [
+        ("Aux_Temperature(K)_1,Aux_Temperature(K)_2", "273.15,274.15", [0, 1], ""),
+        ("Temp 1 (C),Temp 2 (C)", "-2501.7,21", [21], "below absolute zero"),
+        ("Probe temp near tab", "21", None, "If Probe temp near tab is one"),
+    ],
+)
+def test_no_temperature_is_lost_or_invented_in_silence(tmp_path, headings, values, found, warning):
+    log = read(tmp_path, f"{HEADER},{headings}\n0,0,3.7,{values}\n")
+    assert (log.temperature_c if found is None else log.temperature_c[0].round(6).tolist()) == found
+    assert (warning in "".join(log.warnings), bool(log.warnings)) == (True, bool(warning))

@@ -38,6 +38,20 @@ def mended(time_s: Floats, lines: Ints, place: str) -> tuple[Floats, list[str]]:
     return np.maximum.accumulate(time_s), [doubt]
 
 
+def spread_out(time_s: Floats) -> tuple[Floats, list[str]]:
+    """Where dates are so coarse that most rows share one, the rows are spaced evenly within it."""
+    stamps_s, firsts, counts = np.unique(time_s, return_index=True, return_counts=True)
+    if not 1 < len(stamps_s) < len(time_s) / 2:
+        return time_s, []
+    tick_s, room = float(np.diff(stamps_s).min()), counts.copy()
+    room[[0, -1]] = np.maximum(counts[[0, -1]], counts[[1, -2]])  # the log began and ended in the middle of a tick
+    firsts[0] -= room[0] - counts[0]
+    time_s = time_s + tick_s * (np.arange(len(time_s)) - np.repeat(firsts, counts)) / np.repeat(room, counts)
+    return time_s - time_s[0], [
+        f"its dates move only every {tick_s:g} s, so the rows that share one are spaced evenly."
+    ]
+
+
 def gaps(time_s: Floats) -> Ints:
     """The rows that follow a silence of two minutes or more, and ten times as long as the steps beside it."""
     moves = np.flatnonzero(np.diff(time_s) > 0)

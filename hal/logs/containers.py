@@ -103,6 +103,9 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
     )
     if others := [name for name in alike if name not in names]:
         table.warnings.append(f"only the sheet {names[0]} is read. {', '.join(others)} can be chosen (--sheet).")
+    for name in [each for each in book.sheet_names if each not in found and options.sheet is None]:
+        if name.startswith(stem) or "temp" in name.lower():
+            table.warnings.append(f"the sheet {name} is not read, since it lacks a time, a current and a voltage.")
     return table
 
 

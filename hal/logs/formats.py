@@ -1,4 +1,4 @@
-"""Tells the maker from a table's headings and preamble. All that follows from it is the sign and the usual units."""
+"""Tells the maker from a table's headings and preamble. Little follows from it but the sign and the usual units."""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ class Format:
     name: str
     positive: str = "charge"
     fixed: bool = True  # if not, the sign is only the usual one, and the voltage may overrule it
+    unnamed_columns: bool = False  # its rows may go on past its headings
 
 
 PLAIN = Format("a plain table", positive="", fixed=False)
@@ -21,13 +22,21 @@ OWN = Format("bms-emulator", "discharge")
 _MAKERS = (
     (Format("Battery Data Format"), "", ("testtimesecond currentampere",)),
     (Format("ESC toolbox", "discharge", fixed=False), "", ("time chgah disah",)),
-    (Format("Neware"), "", ("datapoint (cumulative|total)?time date", "record(id|index|number) (real|absolute)time")),
+    (
+        Format("Neware"),
+        "",
+        ("datapoint (cumulative|total)?time date", "record(id|index|number) (real|absolute)time", "数据序号"),
+    ),
     (Format("Arbin"), "", ("datapoint testtimes?", "testtimes? steptimes? stepindex cycleindex")),
     (Format("Maccor"), "today'+s date", ("rec dpttime", "rec cyc (m?amps|m?volts)")),
-    (Format("Digatron"), "gassing voltage", ("progtime steptime", "programtime steptime")),
+    (
+        Format("Digatron"),
+        "gassing voltage",
+        ("progtime steptime", "programtime steptime", "programdurations stepdurations"),
+    ),
     (Format("BioLogic"), "(ec|bt)-lab ascii", ("times (ewev|ecellv) ima",)),
     (Format("Basytec"), "basytec", ("dataset tstep[sh]",)),
-    (Format("Novonix"), "novonix", ("runtimeh steptimeh",)),
+    (Format("Novonix", unnamed_columns=True), "novonix", ("runtimeh steptimeh",)),
     (Format("Bitrode"), "visualcn", ("loopcounter1 totaltime\\w*", "exclude loop mode")),
 )
 

@@ -18,7 +18,7 @@ UNITS: dict[str, dict[str, float]] = {
 }
 ZEROS = {"K": -273.15, "degF": -32 * 5 / 9}
 _SPELLINGS = {
-    "s": "s|secs?|seconds?",
+    "s": r"s|secs?|seconds?|ss\.x+",
     "ms": "ms|msecs?|milliseconds?",
     "us": "[uμ]s",
     "min": "mins?|minutes?",
@@ -40,32 +40,34 @@ _SPELLINGS = {
 # For each role, the names that it goes by, the surest first. Only letters and digits count. A group is a number.
 _NAMES = {
     "time": (
-        "(?:test|total|totaltest|cumulative|prog|program|run|elapsed)time|test|elapsed|timeelapsed|laufzeit",
-        "time|t|zeit|relativetime|timerelative|seconds|secs?",
-        "date|datetime|dateandtime|timestamp|(?:absolute|real|dpt|system|unix|epoch)time|datum|zeitstempel",
-        "steptime|step|tstep|schrittzeit",
+        "(?:test|total|totaltest|cumulative|prog|program|run|elapsed)time|test|elapsed|timeelapsed|laufzeit"
+        "|programduration|总时间",
+        "time|t|zeit|relativetime|timerelative|seconds|secs?|时间",
+        "date|datetime|dateandtime|timestamp|(?:absolute|real|dpt|system|unix|epoch)time|datum|zeitstempel|绝对时间",
+        "steptime|step|tstep|schrittzeit|stepduration",
     ),
     "current": (
-        "(?:pack|cell|battery|batt?|measured)?(?:current|curr?)(?:measured)?|i|m?amps|i(?:pack|cell|batt?)|strom",
+        "(?:pack|cell|battery|batt?|measured)?(?:current|curr?)(?:measured)?|i|m?amps|i(?:pack|cell|batt?)|strom|电流",
     ),
     "voltage": (
         "(?:pack|cell|battery|batt?|measured|terminal|total)?(?:voltage|volt?)(?:measured)?|m?volts|potential|ecell"
-        "|[uv](?:pack|cell|batt?)?|spannung|eweece",
+        "|[uv](?:pack|cell|batt?)?|spannung|eweece|电压",
         "ewe",
     ),
     "cell_voltage": (r"(?:cell(?:voltage|volt|v)?|voltage|[uv](?:cell)?)a?(\d+)(?:voltage|volt|v)?",),
     "temperature": (
         r"(?:cell(\d*)|battery|batt?|surface|aux|pack)?(?:temperature?|temp)(?:measured|cell)?[at]?(\d*)|t(\d+)"
-        "|t(?:cell|batt?)?",
+        r"|t(?:cell|batt?)?|logtemp(?:mid|positive|negative)|温度(\d*)",
+        r"logtemp(\d*)",
         r"(?:ambient|chamber|ev|environment)(?:temperature|temp)|tamb",
     ),
     "soc_ref": (r"socref(\d*)",),
     "bleed": (r"bleed(\d*)",),
-    "mode": ("mode|md|status|steptype|stepname|command|stepmode|zustand", "state"),
+    "mode": ("mode|md|status|steptype|stepname|command|stepmode|zustand|工步类型", "state"),
     "power": ("power",),
 }
 _UNIT_IN_NAME = {"amps": "A", "mamps": "mA", "volts": "V", "mvolts": "mV", "seconds": "s", "secs": "s", "sec": "s"}
-_MARKED_UNIT = re.compile(r"(.+?)\s*(?:[(\[{]([^()\[\]]*)[)\]}]\s*(\d*)|(?:/|,| in )\s*([^/,]+))")
+_MARKED_UNIT = re.compile(r"(.+?)\s*(?:[(\[{]([^()\[\]]*)[)\]}][\s_]*(\d*)|(?:/|,| in |#(?=[^\d\s]))\s*([^/,]+))")
 _TRAILING_UNIT = re.compile(r"(.+?)[_ -]+([^_ -]+)(?:_(\d+))?")
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from cells.support.arrays import Floats
+from cells.support.constants import ZERO_CELSIUS_K
 from cells.support.errors import InputError
 from hal.logs import clock
 from hal.logs.formats import identify
-from hal.logs.headings import UNITS, Column
+from hal.logs.headings import UNITS, Column, name_and_unit
 from hal.logs.log import Log
 from hal.logs.options import ReadOptions
 from hal.logs.records import Records, read_records
@@ -19,6 +20,7 @@ from hal.logs.sign import settle_sign
 from hal.logs.table import Table
 
 _MEASURED = ("current", "voltage", "cell_voltage", "temperature", "soc_ref", "bleed", "mode")
+_LIKE_A_TEMPERATURE = r"(?i)temp(?![lt])|°[cf]"
 _SURELY_A_CELL = r"(?i)voltage_v_\d+|.*cell.*"
 
 
@@ -45,6 +47,11 @@ class Interpreter:
         current_a, sign, doubts = settle_sign(current_a, first_v, modes, self._maker, self._options.positive)
         extras = {role: self._several(role) for role in ("temperature", "soc_ref", "bleed")}
         _check_extras(extras, voltage_v.shape[1])
+        extras["temperature"] = self._believed(extras["temperature"])
+        if {"ewe", "ece"} <= {name_and_unit(each)[0] for each in table.layout.headings} and self._reads(
+            "voltage", "ewe"
+        ):
+            self._warnings.append("its voltage is Ewe. With a reference electrode, the cell's own is Ewe less Ece.")
         gaps = clock.gaps(self._time_s)
         facts: dict[str, Any] = {
             "format": self._maker.name,
@@ -100,6 +107,9 @@ class Interpreter:
             time_s = clock.past_midnight(records.time) if records.time_form == "h:m:s" and time.rank else records.time
         time_s, doubts = clock.mended(time_s, records.lines, self._table.place)
         self._warnings += doubts
+        if records.time_form == "dates":
+            time_s, doubts = clock.spread_out(time_s)
+            self._warnings += doubts
         return records, time_s
 
     def _unit_by_dates(self, time: Column, values: Floats) -> str | None:
@@ -111,6 +121,28 @@ class Interpreter:
                         ratio = np.ptp(dates.time) / np.ptp(values)
                         return next((unit for unit, each in UNITS["time"].items() if 0.7 < ratio / each < 1.4), None)
         return None
+
+    def _reads(self, role: str, name: str) -> bool:
+        return any(name_and_unit(heading)[0] == name for heading in self._chosen.get(role, ()))
+
+    def _believed(self, temperature_c: Floats | None) -> Floats | None:
+        """Less what a probe that is not plugged in reads. Says so if a temperature seems to have been passed over."""
+        if temperature_c is None:
+            layout = self._table.layout
+            known = {layout.headings[column.index] for column in layout.columns}
+            for heading in [
+                each for each in layout.headings if re.search(_LIKE_A_TEMPERATURE, each) and each not in known
+            ][:1]:
+                self._warnings.append(
+                    f"no temperature is read. If {heading} is one, name it (--column temperature=NAME)."
+                )
+            return None
+        if not (impossible := temperature_c < -ZERO_CELSIUS_K).any():
+            return temperature_c
+        self._warnings.append(f"{impossible.sum():,} temperatures lie below absolute zero, and are taken as missing.")
+        temperature_c[impossible] = np.nan
+        working = np.isfinite(temperature_c).any(axis=0)
+        return temperature_c[:, working] if working.any() else None
 
     def _filled(self, role: str) -> dict[Column, Floats]:
         found = {each: values for each, values in self._records.columns.items() if each.role == role}

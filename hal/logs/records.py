@@ -11,11 +11,13 @@ import polars as pl
 from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError
 from hal.logs import values
+from hal.logs.formats import identify
 from hal.logs.headings import Column
 from hal.logs.table import LINE, SPILL, Table
 
-_DISCHARGING = r"(?i)^d$|d(is)?_?ch|entlad"
-_CHARGING = r"(?i)^c$|ch(g|a|rg)|^lad"
+_DISCHARGING = r"(?i)^d$|d(is)?_?ch|entlad|放电"
+_CHARGING = r"(?i)^c$|ch(g|a|rg)|^lad|充电"
+_NO_DAY, _MIDNIGHT = r"^1899-12-3[01] ", " 00:00:00"
 _LABEL = r"^\W*[^\W\d]"
 _SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|mean|average|mittelwert|min(imum)?|max(imum)?)\b\W*$"
 
@@ -38,7 +40,7 @@ def read_records(table: Table, time: Column, others: Sequence[Column]) -> Record
     vital = [each for each in numeric if each.role in ("current", "voltage", "cell_voltage", "power")][:4]
     frames, left_out, untimed, form, comma = [], [], [], "", False
     for piece in table.pieces(wanted):
-        piece = piece.with_columns(pl.col(pl.String).str.strip_chars(" \t\u00a0'"))
+        piece = piece.with_columns(pl.col(pl.String).str.strip_chars(" \t\u00a0'=\""))
         if not form and len(piece):
             sample = pl.concat([piece[str(each.index)].cast(pl.String).rename("") for each in (time, *numeric[:20])])
             comma = values.has_decimal_commas(sample.drop_nulls(), table.separator) and bool(table.separator)
@@ -78,6 +80,8 @@ def _stamps(piece: pl.DataFrame, time: Column, day: Column | None) -> pl.Series:
     stamps = stamps if stamps.dtype.is_numeric() else stamps.cast(pl.String)
     if day and stamps.dtype == pl.String and stamps.head(9).str.contains(":").any():
         days = piece[str(day.index)].cast(pl.String)
+        if stamps.str.contains(_NO_DAY).all() and days.str.ends_with(_MIDNIGHT).all():  # as a workbook holds the two
+            days, stamps = days.str.strip_suffix(_MIDNIGHT), stamps.str.replace(_NO_DAY, "")
         if days.head(9).str.contains(r"^\d+[-/.]\w+[-/.]\d+$").any():  # the date and the clock are in two columns
             return days + " " + stamps
     return stamps
@@ -133,7 +137,7 @@ def _untimed(table: Table, rows: pl.DataFrame, stamps: pl.Series, readings: Sequ
 
 
 def _require_numbers(table: Table, piece: pl.DataFrame, kept: pl.Series, read: dict[Column, pl.Series]) -> None:
-    for row in (piece[SPILL] & kept).arg_true()[:1]:
+    for row in (piece[SPILL] & kept).arg_true()[: int(not identify(table).unnamed_columns)]:
         raise InputError(
             f"line {piece[LINE][row]} has more values than the header has names. If it has decimal commas, save the "
             "file with semicolons or tabs between its columns."

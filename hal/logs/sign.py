@@ -6,7 +6,7 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from hal.logs.formats import OWN, Format
 
-_LEAST_ANSWER_V, _LEAST_TREND_V = 0.002, 0.02
+_LEAST_ANSWER_V, _LEAST_JUMP_V, _LEAST_TREND_V = 0.002, 0.01, 0.02
 _SIGNS, _WORDS = {"discharge": 1, "charge": -1}, {1: "discharge", -1: "charge"}
 _SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
@@ -84,9 +84,20 @@ def _signs_by_mode(current_a: Floats, modes: Floats) -> list[int]:
     return [int(np.sign(each.sum())) for each in flowing if len(each) and abs(each.sum()) > 0.8 * np.abs(each).sum()]
 
 
+def _onsets_disagree(size_a: Floats, voltage_v: Floats) -> bool:
+    """Whether the voltage jumps up as some steady currents begin from rest, and about as far down as others do."""
+    before, first, after = size_a[:-3], size_a[2:-1], size_a[3:]
+    onset = (np.maximum(before, size_a[1:-2]) < 0.05 * first) & (np.abs(after - first) < 0.05 * first)
+    jump_v = voltage_v[3:] - voltage_v[1:-2]
+    clear = onset & (first > 0.1 * np.nanmax(size_a)) & (np.abs(jump_v) > _LEAST_JUMP_V)
+    ohms = jump_v[clear] / first[clear]
+    return len(ohms) > 1 and bool(min(ohms.max(), -ohms.min()) > 0.3 * np.median(np.abs(ohms)))
+
+
 def _require_a_sign(current_a: Floats, voltage_v: Floats, changes_v: Floats) -> None:
     one_way = min(np.nanmax(current_a), -np.nanmin(current_a)) < 0.01 * np.nanmax(np.abs(current_a))
-    if one_way and len(changes_v) and min(changes_v.max(), -changes_v.min()) > 0.08 * abs(np.nanmedian(voltage_v)):
+    swings = len(changes_v) and min(changes_v.max(), -changes_v.min()) > 0.08 * abs(np.nanmedian(voltage_v))
+    if one_way and (swings or _onsets_disagree(np.abs(current_a), voltage_v)):
         raise InputError(
             "the current never changes sign, but under it the voltage both rises and falls. If it is unsigned, name "
             f"the column that tells charge from discharge (--column mode=NAME). If not: {_SAY_WHICH}"

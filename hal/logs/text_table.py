@@ -123,7 +123,10 @@ def _frame(piece: str, first: int, separator: str, wanted: Sequence[int], width:
     else:
         frame = pl.DataFrame({"text": lines}).with_row_index(LINE, offset=first)
     text = pl.col("text")
-    split = text.str.extract_all(r"\S+") if separator == " " else text.str.split(separator)
+    split = text.str.split(separator)
+    if separator == " ":  # a date and its clock may share one heading
+        split, joined = text.str.extract_all(r"\S+"), text.str.extract_all(r"\d+[-./]\d+[-./]\d+ \d+:\S+|\S+")
+        split = pl.when(split.list.len() > width).then(joined).otherwise(split)
     columns = [text.list.get(index, null_on_oob=True).alias(str(index)) for index in wanted]
     spill = text.list.get(width, null_on_oob=True).str.contains(r"\d").fill_null(False)
     return frame.with_columns(split).select(pl.col(LINE).cast(pl.UInt32), *columns, spill.alias(SPILL))

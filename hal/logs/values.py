@@ -6,7 +6,7 @@ from itertools import product
 import polars as pl
 
 NO_READING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
-_SPAN = r"(?i)^(?:(\d+)\s*(?:d|days?,?|-|\.|:)\s*)?(\d+):(\d\d?):(\d\d?)(?:[.,:](\d+))?$"
+_SPAN = r"(?i)^:?(?:(\d+)\s*(?:d|days?,?|-|\.|:)\s*)?(\d+):(\d\d?):(\d\d?)(?:[.,:](\d+))?$"
 _MINUTES = r"^(\d+):(\d\d[.,]\d+)$"
 DATE = r"^\d{1,4}[-/. ]\w{1,3}[-/. ]\d{1,4}[ T]+\d\d?:\d\d"
 _DAYS = ("%Y-%m-%d", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%d-%b-%y", "%d-%b-%Y")
