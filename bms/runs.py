@@ -17,6 +17,7 @@ from cells.support import units
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from hal.logs.bench import LogBench
+from hal.logs.step_starts import with_step_starts
 from hal.watched import WatchedBench
 from scenarios import Scenario
 from scenarios.player import Player
@@ -53,7 +54,7 @@ def run(
 
 def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, **options: Unpack[Options]) -> Result:
     """Run the pack manager over a recording. Its trips are recorded, and end nothing."""
-    log = log if isinstance(log, hal.Log) else hal.read_log(log)
+    log = with_step_starts(log if isinstance(log, hal.Log) else hal.read_log(log))
     setup = Setup(LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel})), cell, **options)
     require_same_cell(log, cell)
     return setup.go("replay", Path(log.name).name, Watcher(log.duration_s), log.warnings)

@@ -1,7 +1,7 @@
 """Puts a run's summary into words and tables, once for both the terminal and the report."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from hal import BenchInfo
 
 Summary = Mapping[str, Any]
 
+_POOR_MODEL_MV = 60.0
 VERDICTS = {
     "done": "Done",
     "running": "Not finished",
@@ -59,6 +60,16 @@ def span(values: Sequence[float | None], style: str, unit: str, scale: float = 1
         return "-"
     low, high = format(min(known), style), format(max(known), style)
     return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def poor_model(errors_mv: Iterable[float | None], where: str = "") -> list[str]:
+    """A warning, if even the best of these estimators' voltage errors is large."""
+    best_mv = min((each for each in errors_mv if each is not None and math.isfinite(each)), default=0.0)
+    warning = (
+        f"The model's voltage is {best_mv:.0f} mV RMS from the measured one{where}, so the SOC may be far off. "
+        "Check the cell file, the parallel count and the first guess."
+    )
+    return [warning] * (best_mv > _POOR_MODEL_MV)
 
 
 def link_health(counts: Mapping[str, int]) -> str:

@@ -49,7 +49,10 @@ def create(
             inspect.signature(strategy).bind(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)
         except TypeError as error:
             raise InputError(f"its __init__ must take cell, n_cells, initial_soc and any tuning: {error}.") from None
-        return strategy(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)
+        estimator = strategy(cell, n_cells=n_cells, initial_soc=initial_soc, **tuning)
+        if not hasattr(estimator, "_memory"):
+            raise InputError("its __init__ must call super().__init__ with the same arguments.")
+        return estimator
 
 
 def names() -> list[str]:

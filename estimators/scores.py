@@ -47,6 +47,23 @@ class ErrorSize:
         return _ratio(self._magnitudes, self.count)
 
 
+class Lapses:
+    """Counts the estimates that are no SOC: NaN once a cell has had one, or far outside 0..1."""
+
+    def __init__(self) -> None:
+        self._started: Any = False
+        self._count = self._samples = 0
+
+    def add(self, soc: Floats) -> None:
+        started = self._started | np.logical_or.accumulate(~np.isnan(soc), axis=0)
+        self._count += int((started & ~(np.abs(soc - 0.5) <= 1)).sum())
+        self._started, self._samples = started[-1], self._samples + soc.size
+
+    @property
+    def share(self) -> float:
+        return self._count / max(self._samples, 1)
+
+
 class Course:
     """How each cell's error went: its start, its trend, its end, and an evenly thinned trace."""
 
@@ -103,18 +120,19 @@ class Scorer:
     def __init__(self, first_guess: Floats) -> None:
         """`first_guess` is NaN for a cell that had none. Its first estimate then stands in."""
         self._soc, self._std, self._voltage, self._course = ErrorSize(), ErrorSize(), ErrorSize(), Course(first_guess)
-        self._first_s = self._last_s = math.nan
+        self._lapses, self._first_s, self._last_s = Lapses(), math.nan, math.nan
         self._graded_s = self._scored_s = self._outside_s = self._bounded_s = 0.0
 
     def add_voltage(self, expected_v: Floats, measured_v: Floats) -> None:
         self._voltage.add(expected_v - measured_v)
 
     def add(self, time_s: Floats, soc: Floats, soc_std: Floats, soc_ref: Floats) -> None:
-        """The last three are (samples, cells). Samples with no estimate or no reference are left out."""
+        """The last three are (samples, cells). Those before the first estimate, or with no reference, are left out."""
         if math.isnan(self._first_s):
             self._first_s = self._last_s = float(time_s[0])
         error, dt_s = soc - soc_ref, np.diff(time_s, prepend=self._last_s)
         self._last_s, known = float(time_s[-1]), np.isfinite(error)
+        self._lapses.add(soc)
         self._soc.add(error)
         self._std.add(soc_std[known])
         self._course.add(time_s - self._first_s, soc_ref, error)
@@ -136,6 +154,8 @@ class Scorer:
                 "k_est": _ratio(float(self._graded_s), float(self._scored_s)),
                 **self._course.grades(),
             }
+        if self._lapses.share:  # to score only the samples that it got right would flatter it
+            scores = dict.fromkeys(scores, math.nan)
         if self._voltage.count:
             scores |= {"voltage_rmse_mv": 1e3 * self._voltage.rms, "voltage_mae_mv": 1e3 * self._voltage.mean}
         return scores

@@ -116,5 +116,9 @@ def test_the_left_out_error_shows_what_the_fitted_error_hides(lab):
 
 def test_the_leaf_cell_is_fitted_from_its_pulse_test(cli, data):
     fitted = cli("fit", "--dynamic", data("cells/nissan_leaf_cell/hppc_25C.csv"), "--out", "leaf.toml", "--json").json
-    assert 31 < fitted["capacity_ah"] < 33.1  # rated 33.1 Ah
-    assert fitted["errors"][0]["left_out_rms_v"] < 0.02
+    log = hal.read_log(data("cells/nissan_leaf_cell/hppc_25C.csv"))
+    charging = log.time_s < log.time_s[np.argmax(log.current_a > 1)]  # it begins with a charge from empty
+    charged_ah = -np.trapezoid(log.current_a[charging], log.time_s[charging]) / 3600
+    assert fitted["capacity_ah"] == pytest.approx(charged_ah, rel=0.02)
+    assert fitted["errors"][0]["rms_v"] < 0.005
+    assert fitted["errors"][0]["left_out_rms_v"] < 0.025

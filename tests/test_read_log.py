@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -91,6 +93,9 @@ FORMS = {
     "past midnight": table("Time,I(A),U(V)", lambda t, i, v: (clock(t + 86340), i, v)),
     "unit by the dates": table(
         "Test Time,Date,I(A),U(V)", lambda t, i, v: (t / 60, f"1/5/2026 1:{clock(t)[3:]} PM", i, v)
+    ),
+    "unit by the epoch": table(
+        "Data_Point,Test_Time,DateTime,Current,Voltage", lambda t, i, v: (1, t / 3600, 1.5e9 + t, i, v)
     ),
     "hash units": table("Program Duration#s,Step Duration#s,Current#mA,Voltage#V", lambda t, i, v: (t, 0, 1e3 * i, v)),
     "leading colon": table("Test Time,I(A),U(V)", lambda t, i, v: (f":0:{clock(t)}", i, v)),
@@ -277,3 +282,12 @@ def test_no_temperature_is_lost_or_invented_in_silence(tmp_path, headings, value
     log = read(tmp_path, f"{HEADER},{headings}\n0,0,3.7,{values}\n")
     assert (log.temperature_c if found is None else log.temperature_c[0].round(6).tolist()) == found
     assert (warning in "".join(log.warnings), bool(log.warnings)) == (True, bool(warning))
+
+
+def test_a_current_logged_at_its_steps_end_does_not_run_on_into_the_rest(cli):
+    rows = [(t, 3.0 * (0 < t <= 60)) for t in (0, 0.001, *range(1, 61), 120, 180, 240)]
+    with Path("log.csv").open("w") as file:
+        file.writelines(["time_s,current_a,voltage_v\n", *(f"{t},{i},{3.7 - 0.03 * i}\n" for t, i in rows)])
+    summary = cli("replay", "log.csv", "--cell", "nca-18650", "--json").json
+    assert summary["discharged_ah"] == pytest.approx(3 * 60 / 3600, rel=1e-3)
+    assert "no row at their start" in summary["warnings"][0]

@@ -40,7 +40,14 @@ def test_a_method_with_no_uncertainty_is_not_said_to_keep_within_it():
 
 def test_scoring_in_blocks_changes_nothing():
     whole, scorer = trace(0.05 * np.sin(TIME_S / 700), 0.01), Scorer(np.array([0.5]))
-    whole.soc[:30] = whole.soc[-30:] = np.nan
+    whole.soc[:30], reference = np.nan, np.r_[REFERENCE[:-30], np.full(30, np.nan)]
     for rows in np.array_split(np.arange(len(TIME_S)), 977):
-        scorer.add(TIME_S[rows], whole.soc[rows], whole.soc_std[rows], REFERENCE[rows, None])
-    assert scorer.scores() == pytest.approx(estimators.score(TIME_S, whole, REFERENCE, initial_soc=0.5))
+        scorer.add(TIME_S[rows], whole.soc[rows], whole.soc_std[rows], reference[rows, None])
+    assert scorer.scores() == pytest.approx(estimators.score(TIME_S, whole, reference, initial_soc=0.5))
+
+
+@pytest.mark.parametrize("lapse", [np.nan, 80.0])
+def test_an_estimator_that_lapses_is_not_scored_on_its_good_samples(lapse):
+    broken = trace(0.0)
+    broken.soc[100:] = lapse
+    assert np.isnan(estimators.score(TIME_S, broken, REFERENCE)["rmse_pct"])

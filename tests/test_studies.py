@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import linear_cell
 
 from bms.studies.study import Study
 
@@ -32,7 +33,7 @@ class Fragile(estimators.Estimator):
             raise ValueError("=1+1")
         if self.tuning.seed == 2:
             os._exit(1)
-        return estimators.Estimate(self.soc)
+        return estimators.Estimate(self.soc * (100 if self.tuning.seed == 3 else 1))
 """
 
 
@@ -94,15 +95,35 @@ def test_a_sweep_resumes_repeats_a_case_and_is_the_same_on_a_cluster_that_loses_
 def test_a_case_that_fails_or_kills_its_process_ends_only_itself(cli):
     Path("fragile.py").write_text(FRAGILE)
     write_study(
-        '[fixed]\nscenario = "short.toml"\nestimator = "fragile:Fragile"\n[grid]\n"fragile:Fragile.seed" = [0, 1, 2, 3]'
+        '[fixed]\nscenario = "short.toml"\nestimator = "fragile:Fragile"\n'
+        '[grid]\n"fragile:Fragile.seed" = [0, 1, 2, 3, 4]'
     )
     assert cli("sweep", "study.toml", "--out", "out").status == 1
-    assert [row["status"] for row in results("out")] == ["done", "error", "error", "done"]
+    assert [row["status"] for row in results("out")] == ["done", "error", "error", "failed", "done"]
     assert "died" in results("out")[2]["reason"]
+    Path("fragile.py").write_text(FRAGILE + "# changed")
+    assert "were changed" in cli("sweep", "study.toml", "--out", "out").err
+
+
+def test_a_sweep_leaves_tripped_cases_out_of_its_figures_and_warns_of_the_wrong_cell(cli):
+    write_study('[fixed]\nscenario = "short.toml"\n[grid]\nambient_c = [25, 70]')
+    summary = cli("sweep", "study.toml", "--out", "out", "--jobs", 1, "--json").json
+    assert set(summary["rmse_pct"].values()) == {float(results("out")[0]["rmse_pct"])}
+    assert summary["warnings"] == ["1 of the cases ended early or have no score. The figures leave them out."]
+
+    Path("log.csv").write_text("time_s,current_a,voltage_v,soc_ref\n0,0,4.1,0.9\n1,0,4.1,0.9\n")
+    linear_cell().save("low.toml")  # it is full at 4 V
+    write_study('[fixed]\nlog = "log.csv"\ncell = "low.toml"\nestimator = "coulomb"')
+    assert "100 mV RMS" in cli("sweep", "study.toml", "--jobs", 1).err
+    assert "mV RMS" in cli("compare", "log.csv", "--cell", "low.toml", "--estimator", "coulomb").err
+    assert cli("compare", "log.csv", "--cell", "low.toml", "--start-soc", 0.5).status == 2
 
 
 def test_a_study_of_a_log_scores_as_its_replay_does_and_keeps_names_as_text(cli):
-    write_study('[grid]\nlog = ["=log.csv"]\n[fixed]\ncurrent_gain = 1.5\nestimator = "coulomb"\ninitial_soc = 1')
+    write_study(
+        '[grid]\nlog = ["=log.csv"]\n[fixed]\ncell = "nca-18650"\n'
+        'current_gain = 1.5\nestimator = "coulomb"\ninitial_soc = 1'
+    )
     assert cli("run", "short.toml", "--out", "run").status == 0
     Path("run/samples.csv").rename("=log.csv")
     assert cli("sweep", "study.toml", "--out", "out").status == 0
@@ -119,6 +140,7 @@ def test_a_study_of_a_log_scores_as_its_replay_does_and_keeps_names_as_text(cli)
         ('[fixed]\nscenario = "udds"\nambient = 5', "Did you mean 'ambient_c'"),
         ('[fixed]\nscenario = "udds"\n[grid]\ndefault.soc_nois = [1]', "Did you mean 'soc_noise'"),
         ('[fixed]\nscenario = "udds"\n[random]\nstart_soc = { uniforn = [0, 1] }', "Did you mean 'uniform'"),
+        ('[fixed]\nlog = "a.csv"', "needs its cell"),
         ('[grid]\nscenario = "udds"', "must be a list"),
         ('[grid]\ncell = ["lfp-26650"]', "either a scenario or a log"),
     ],

@@ -44,11 +44,13 @@ def fit(
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from cells.support.units import quantity
+    from hal.logs.step_starts import with_step_starts
 
     ocv = ocv or []
     require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
-    logs = {path: hal.read_log(path, **log_options(columns, units, positive, sheet)) for path in (*ocv, *dynamic)}
+    reading = log_options(columns, units, positive, sheet)
+    logs = {path: with_step_starts(hal.read_log(path, **reading)) for path in (*ocv, *dynamic)}
     fitted = cells.fit(
         [logs[path].lab_test() for path in ocv],
         [logs[path].lab_test() for path in dynamic],

@@ -20,7 +20,7 @@ def compare(
     start_soc: options.StartSoc = None,
     parallel: Annotated[int, Option(metavar="N", min=1, help="Cells in each parallel group.")] = 1,
     changes: options.Changes = None,
-    out: options.Out = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder for its table and report.")] = None,
     bench: options.LogBench = None,
     columns: options.Columns = None,
     units: options.Units = None,
@@ -41,10 +41,11 @@ def compare(
     from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
     from bms.report.compare import compare_page, ranking_table
     from bms.settings_by_name import read_changes
-    from bms.studies.compare import ranking, run_trials
+    from bms.studies.compare import doubts, ranking, run_trials
     from bms.studies.journal import RESULTS
     from bms.studies.results import tidy, write_table
     from bms.studies.trials import with_reference
+    from hal.logs.step_starts import with_step_starts
 
     names, chosen, folder = (
         list(dict.fromkeys(estimator or _USUAL_RIVALS)),
@@ -58,12 +59,15 @@ def compare(
     read = [
         hal.read_log(path, bench=bench, **log_options(columns, units, positive, sheet)) for path in dict.fromkeys(logs)
     ]
+    read = [with_step_starts(log) for log in read]
     warnings = [warning for log in read for warning in log.warnings]
     warnings += [
         f"{log.name} has no soc_ref. One is counted from its current, and shares that current's errors."
         for log in read
         if log.soc_ref is None
     ]
+    if start is not None and all(log.soc_ref is not None for log in read):
+        raise cells.InputError("--start-soc is for a log with no soc_ref, and these have their own. Leave it out.")
     read = [with_reference(log, chosen, parallel, start) for log in read]
     trials = [
         each
@@ -71,6 +75,7 @@ def compare(
         for each in run_trials(log, chosen, names, parallel, changed.tuning)
     ]
     ranked = ranking(trials)
+    warnings += doubts(trials)
     folder.mkdir(parents=True, exist_ok=True)
     write_table(tidy(trial.as_row() for trial in trials), folder / RESULTS)
     compare_page(chosen, trials, ranked, warnings).write(folder / REPORT)

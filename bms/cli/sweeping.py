@@ -82,4 +82,6 @@ def run_study(work: Work, path: Path, folder: Path, jobs: int | None, scheduler:
         for table in report.tables():
             show(Table(table.title, table.headings, table.rows[: 12 if "setting" in table.title else 3]))
         say(f"Report: {page}", console=out)
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}", "yellow")
     return 130 if interrupted else int(summary["statuses"].get("done", 0) < len(study))

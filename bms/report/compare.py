@@ -1,5 +1,6 @@
 """The report of a comparison of estimators."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,8 @@ def compare_page(
     page = Page(
         "Estimators compared",
         f"{cell.name} on {', '.join(Path(log).name for log in logs)}",
-        f"{names[0]} is best",
-        good=True,
+        f"{names[0]} is best" if (scored := math.isfinite(ranked[0]["rmse_pct"])) else "None has a score",
+        good=scored,
         reason=f"Its mean error is {number(ranked[0]['rmse_pct'], '.2f')} points.",
         headlines=[("Estimators", str(len(names))), ("Logs", str(len(logs))), ("Trials", str(len(trials)))],
         warnings=warnings,

@@ -12,9 +12,10 @@ from bms.report.figure import Figure, style
 from bms.report.page import Page, footnote
 from bms.studies.journal import RESULTS, read_heading, read_rows
 from bms.studies.results import tidy, write_table
-from bms.wording import Table, number
+from bms.wording import Table, number, poor_model
 
 _MOST_POINTS, _MOST_LEVELS, _MOST_SCATTERS, _WORST = 2000, 12, 6, 10
+_RAN_THROUGH = ["done", "failed"]  # the error of a run that a trip cut short is not comparable
 
 
 class SweepReport:
@@ -23,7 +24,7 @@ class SweepReport:
         self._table = tidy(read_rows(folder))
         if len(self._table):
             self._table = self._table.unique("case", keep="last").sort("case")
-            self._scored = self._table.filter(pl.col("rmse_pct").is_not_null())
+            self._scored = self._table.filter(pl.col("rmse_pct").is_not_null(), pl.col("status").is_in(_RAN_THROUGH))
 
     def summary(self) -> dict[str, Any]:
         counts = dict(sorted(self._table["status"].value_counts().rows())) if len(self._table) else {}
@@ -35,6 +36,7 @@ class SweepReport:
             "finished": len(self._table),
             "statuses": counts,
             "rmse_pct": dict(zip(("median", "p95", "worst"), spread, strict=True)),
+            "warnings": list(self._doubts()) if counts else [],
             "folder": str(self._folder),
         }
 
@@ -88,12 +90,20 @@ class SweepReport:
             self.headlines(),
             footnote(),
         )
+        page.warnings = summary["warnings"]
         if summary["finished"]:
             write_table(self._table, self._folder / RESULTS)
             by_level, worst, troubled = self.tables()
             page.sections += [troubled, by_level, *(self._figures() if len(self._scored) else ()), worst]
         page.write(self._folder / REPORT)
         return self._folder / REPORT
+
+    def _doubts(self) -> Iterator[str]:
+        if left_out := len(self._table) - len(self._scored):
+            yield f"{left_out:,} of the cases ended early or have no score. The figures leave them out."
+        keys = [key for key in ("log", "cell", "true_cell") if key in self.heading["varied"]]
+        for values, part in self._scored.group_by(keys, maintain_order=True) if keys else [((), self._scored)]:
+            yield from poor_model(part["voltage_rmse_mv"], "".join(f" with {each}" for each in values))
 
     def _groups(self, key: str) -> dict[str, pl.DataFrame]:
         return {

@@ -1,8 +1,9 @@
 """One case of a study: its settings, the files that it needs, and how it is run."""
 
 import hashlib
-import inspect
 import json
+import math
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +22,7 @@ from bms.studies.study import Study, Values
 from bms.studies.trials import SensorErrors, trace, with_reference
 from cells.support.errors import InputError
 from cells.support.settings import Celsius, Fraction, merged
+from hal.logs.step_starts import with_step_starts
 from hal.sim.options import SimOptions
 from scenarios.repeat import numbered
 
@@ -52,6 +54,8 @@ class Case(SensorErrors):
             raise InputError("a study needs either a scenario or a log.")
         if case.log and (changes.bench or changes.pack or _ONLY_SIMULATED & values.keys()):
             raise InputError(f"{', '.join(sorted(_ONLY_SIMULATED))}, bench and pack keys need a scenario, not a log.")
+        if case.log and "cell" not in values:
+            raise InputError("a study of a log needs its cell. Add cell = NAME or FILE.")
         return case
 
     @property
@@ -67,7 +71,7 @@ class Work:
     cell_files: dict[str, cells.Cell] = field(default_factory=dict)
     scripts: dict[str, scenarios.Scenario] = field(default_factory=dict)
     logs: dict[str, hal.Log] = field(default_factory=dict)
-    strategy_files: dict[str, Path] = field(default_factory=dict)  # of those named as module:Class, by module
+    strategy_files: dict[str, Path] = field(default_factory=dict)  # behind each module:Class, by module
 
     @classmethod
     def gather(cls, study: Study, folder: Path) -> Self:
@@ -80,7 +84,7 @@ class Work:
                 bundled = case.scenario in scenarios.names()
                 work.scripts[case.scenario] = scenarios.load(case.scenario if bundled else folder / case.scenario)
             if case.log and case.log not in work.logs:
-                work.logs[case.log] = hal.read_log(folder / case.log)
+                work.logs[case.log] = with_step_starts(hal.read_log(folder / case.log))
             if (key := repr((case.estimator, case.changes, case.log))) not in checked:
                 checked.add(key)
                 work._check(case)
@@ -96,7 +100,7 @@ class Work:
                 digest.update(b"" if values is None else values.tobytes())
         steps = (step for _, script in sorted(self.scripts.items()) for _, step in numbered(script.steps))
         profiles = [step.source for step in steps if isinstance(step, scenarios.Follow)]
-        for path in (*profiles, *self.strategy_files.values()):
+        for path in (*profiles, *sorted(self.strategy_files.values())):
             digest.update(path.read_bytes())
         return digest.hexdigest()
 
@@ -107,6 +111,8 @@ class Work:
             outcome = self._score_log(case) if case.log else _outcome_of(self.run(case), case.estimator)
         except Exception as error:
             outcome = {"status": "error", "reason": f"{type(error).__name__}: {error}"}
+        if outcome["status"] == "done" and (outcome.get("rmse_pct") is None or math.isnan(outcome["rmse_pct"])):
+            outcome |= {"status": "failed", "reason": "the estimator did not always give a SOC between 0 and 1"}
         return self.row_of(number, outcome)
 
     def row_of(self, number: int, outcome: dict[str, Any]) -> dict[str, Any]:
@@ -128,9 +134,11 @@ class Work:
         strategy = estimators.registry.REGISTRY.find(case.estimator)
         strategy.Tuning.parse(case.tuning)
         if ":" in case.estimator:
-            self.strategy_files[strategy.__module__] = Path(inspect.getfile(strategy))
+            self.strategy_files |= _users_modules(strategy.__module__)
         PackSettings.parse(case.changes.pack)
         if case.log:
+            if case.start_soc is not None and self.logs[case.log].soc_ref is not None:
+                raise InputError(f"start_soc is for a log with no soc_ref, and {case.log} has its own. Leave it out.")
             self._shown(case)
         else:
             SimOptions.parse(self._bench_keys(case))
@@ -160,6 +168,19 @@ class Work:
             "samples": len(log.time_s),
             **{key: round(scores[key], 6) for key in _SCORES if key in scores},
         }
+
+
+def _users_modules(name: str) -> dict[str, Path]:
+    """That module, and what it has loaded of its own package and of the working folder. Each follows its imports."""
+    files = {
+        each: Path(file) for each, module in list(sys.modules.items()) if (file := getattr(module, "__file__", None))
+    }
+    package = name.partition(".")[0]
+    return {
+        each: path
+        for each, path in files.items()
+        if each.partition(".")[0] == package or path == Path.cwd() / f"{each}.py"
+    }
 
 
 def _outcome_of(result: Result, estimator: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import estimators
 from bms.report.thinning import Line
 from bms.studies.trials import SensorErrors, from_row, trace
+from bms.wording import poor_model
 from cells import Cell
 from cells.support.arrays import Floats
 from hal import Log
@@ -93,6 +94,14 @@ def ranking(trials: Sequence[Trial]) -> list[dict[str, Any]]:
             }
         )
     return sorted(rows, key=lambda row: np.nan_to_num(row["rmse_pct"], nan=np.inf))
+
+
+def doubts(trials: Sequence[Trial]) -> Iterator[str]:
+    """Reasons not to believe the ranking."""
+    for log in dict.fromkeys(trial.log for trial in trials):
+        yield from poor_model((each.scores.get("voltage_rmse_mv") for each in trials if each.log == log), f" in {log}")
+    for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
+        yield f"{name} did not always give a SOC between 0 and 1, so it has no score."
 
 
 def _mean(trials: Sequence[Trial], score: str) -> float:

@@ -117,7 +117,8 @@ class Interpreter:
             if other.rank == 2 and other != time:
                 with suppress(InputError):
                     dates = read_records(self._table, other, [])
-                    if dates.time_form == "dates" and np.ptp(dates.time) >= 10 and np.ptp(values):
+                    since_1970 = dates.time_form == "numbers" and 9e8 < dates.time[0] < 4e9
+                    if (dates.time_form == "dates" or since_1970) and np.ptp(dates.time) >= 10 and np.ptp(values):
                         ratio = np.ptp(dates.time) / np.ptp(values)
                         return next((unit for unit, each in UNITS["time"].items() if 0.7 < ratio / each < 1.4), None)
         return None

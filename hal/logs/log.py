@@ -8,6 +8,7 @@ import numpy as np
 from cells import LabTest
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
+from hal.logs.step_starts import with_step_starts
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class Log:
         """The log as `cells.fit` takes it."""
         if self.cells > 1:
             raise InputError(f"{self.name} holds {self.cells} cells. A fit takes the log of one.")
-        temperature_c = None
-        if self.temperature_c is not None:
-            sensors = np.isfinite(self.temperature_c).sum(axis=1)
-            temperature_c = np.nansum(self.temperature_c, axis=1) / np.where(sensors, sensors, np.nan)
-        current_a = self.current_a if self.bleed_a is None else self.current_a + np.nan_to_num(self.bleed_a[:, 0])
-        soc_ref = None if self.soc_ref is None else self.soc_ref[:, 0]
-        return LabTest(self.name, self.time_s, current_a, self.voltage_v[:, 0], temperature_c, soc_ref)
+        log, temperature_c = with_step_starts(self), None
+        if log.temperature_c is not None:
+            sensors = np.isfinite(log.temperature_c).sum(axis=1)
+            temperature_c = np.nansum(log.temperature_c, axis=1) / np.where(sensors, sensors, np.nan)
+        current_a = log.current_a if log.bleed_a is None else log.current_a + np.nan_to_num(log.bleed_a[:, 0])
+        soc_ref = None if log.soc_ref is None else log.soc_ref[:, 0]
+        return LabTest(log.name, log.time_s, current_a, log.voltage_v[:, 0], temperature_c, soc_ref)
