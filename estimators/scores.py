@@ -136,10 +136,10 @@ class Scorer:
         self._soc.add(error)
         self._std.add(soc_std[known])
         self._course.add(time_s - self._first_s, soc_ref, error)
-        self._graded_s += dt_s @ (_grade(error) * known).sum(axis=1)
-        self._scored_s += dt_s @ known.sum(axis=1)
-        self._outside_s += dt_s @ (np.abs(error) > 3 * soc_std).sum(axis=1)
-        self._bounded_s += dt_s @ (known & np.isfinite(soc_std)).sum(axis=1)
+        self._graded_s += float(dt_s @ (_grade(error) * known).sum(axis=1))
+        self._scored_s += float(dt_s @ known.sum(axis=1))
+        self._outside_s += float(dt_s @ (np.abs(error) > 3 * soc_std).sum(axis=1))
+        self._bounded_s += float(dt_s @ (known & np.isfinite(soc_std)).sum(axis=1))
 
     def scores(self) -> dict[str, float]:
         """Without a reference, only the voltage error. A score that a method or a run cannot have is NaN."""
@@ -150,8 +150,8 @@ class Scorer:
                 "mae_pct": 100 * self._soc.mean,
                 "max_pct": 100 * self._soc.worst,
                 "mean_std_pct": 100 * self._std.mean,
-                "outside_3sigma_pct": 100 * _ratio(float(self._outside_s), float(self._bounded_s)),
-                "k_est": _ratio(float(self._graded_s), float(self._scored_s)),
+                "outside_3sigma_pct": 100 * _ratio(self._outside_s, self._bounded_s),
+                "k_est": _ratio(self._graded_s, self._scored_s),
                 **self._course.grades(),
             }
         if self._lapses.share:  # to score only the samples that it got right would flatter it
