@@ -22,8 +22,6 @@ from bms.wording import Table
 from cells.support.errors import located
 from cells.support.settings import read_toml
 
-_MOST_JOBS = 61  # all that Windows can wait for
-
 
 def gather(path: Path) -> Work:
     content = read_toml(path)
@@ -60,7 +58,7 @@ def run_study(work: Work, path: Path, folder: Path, jobs: int | None, scheduler:
     rows = (
         workers.run_on_dask(work, numbers, scheduler)
         if scheduler
-        else workers.run_locally(work, numbers, jobs or min(os.cpu_count() or 1, _MOST_JOBS))
+        else workers.run_locally(work, numbers, jobs or os.cpu_count() or 1)
     )
     try:
         with stop_signals(), closing(rows):

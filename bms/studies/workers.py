@@ -4,11 +4,12 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from collections.abc import Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, closing, suppress
 from importlib.metadata import version
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 from bms.studies.cases import Work
@@ -24,35 +25,49 @@ _work: Work  # in a local worker
 
 def run_locally(work: Work, numbers: Iterable[int], jobs: int) -> Generator[Row, None, None]:
     waiting = iter(numbers)
-    # The first case runs alone, so that its kernels are compiled once and not in every process.
-    yield from _on_a_pool(work, islice(waiting, 1), 1, alone=True)
-    yield from _on_a_pool(work, waiting, jobs)
-
-
-def _on_a_pool(work: Work, waiting: Iterator[int], jobs: int, alone: bool = False) -> Iterator[Row]:
-    while first := list(islice(waiting, 1)):
-        running: dict[Any, int] = {}
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _take_work, (work,))
-        source, next_number = chain(first, waiting), None
-        try:
-            while True:
-                for next_number in islice(source, (1 if alone else 2 * jobs) - len(running)):
-                    running[pool.submit(_run_case, next_number)] = next_number
-                next_number = None
-                if not running:
-                    break
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+    with ExitStack() as stack:
+        idle = [stack.enter_context(closing(_Worker(work))) for _ in range(jobs)]
+        running: dict[Future[Row], tuple[_Worker, int]] = {}
+        most = 1  # the first case runs alone, so that its kernels are compiled once and not in every process
+        while True:
+            for number in islice(waiting, most - len(running)):
+                worker = idle.pop()
+                running[worker.start(number)] = worker, number
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                worker, number = running.pop(future)
+                idle.append(worker)
+                try:
                     row = future.result()
-                    del running[future]
-                    yield row
-        except BrokenProcessPool:
-            # Any of those under way may have killed it. Run one at a time, only the culprit fails.
-            suspects = sorted({*running.values(), *filter(None, [next_number])})
-            yield from (
-                (work.row_of(each, _LOST) for each in suspects) if alone else _on_a_pool(work, iter(suspects), 1, True)
-            )
-        finally:
-            pool.shutdown(wait=not running, cancel_futures=True)
+                except BrokenProcessPool:
+                    worker.close()
+                    row = work.row_of(number, _LOST)
+                yield row
+            most = jobs
+
+
+class _Worker:
+    """A pool of one process, so that its death names its case. In a shared pool, a death can also hang the rest."""
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+        self._pool: ProcessPoolExecutor | None = None
+        self._last: Future[Row] | None = None
+
+    def start(self, number: int) -> Future[Row]:
+        if self._pool:
+            with suppress(BrokenProcessPool):  # it may have been killed between cases
+                self._last = self._pool.submit(_run_case, number)
+                return self._last
+        self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _take_work, (self._work,))
+        self._last = self._pool.submit(_run_case, number)
+        return self._last
+
+    def close(self) -> None:
+        if self._pool and self._last:
+            self._pool.shutdown(wait=self._last.done())
+        self._pool = None
 
 
 def _take_work(work: Work) -> None:
