@@ -9,7 +9,7 @@ import numpy as np
 from bms.record.table import Block
 from bms.wording import poor_model
 from cells.support.arrays import Floats
-from estimators.scores import Lapses, Scorer
+from estimators.scores import Scorer
 
 
 def _number(value: float) -> float | None:
@@ -20,7 +20,6 @@ class Tally:
     def __init__(self, tracks: Mapping[str, Sequence[str]], first_guess: Floats) -> None:
         """`tracks` has what each estimator tracks besides SOC."""
         self._tracks, self._scorers = tracks, {name: Scorer(first_guess) for name in tracks}
-        self._lapses = {name: Lapses() for name in tracks}
         self._last: dict[str, Floats] = {}
         self._first_s = math.nan
         self._flowing_a = self._discharged_as = self._charged_as = 0.0
@@ -40,10 +39,11 @@ class Tally:
             values = block[name].ravel()
             self._extremes[name] = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
         for name, scorer in self._scorers.items():
-            self._lapses[name].add(block[f"soc_est_{name}"])
             scorer.add_voltage(block[f"voltage_est_{name}"], block["voltage_v"])
             if "soc_ref" in block:
                 scorer.add(time_s, block[f"soc_est_{name}"], block[f"soc_std_{name}"], block["soc_ref"])
+            else:
+                scorer.lapses.add(block[f"soc_est_{name}"])
         self._last = {name: values[-1].copy() for name, values in block.items()}
 
     def figures(self) -> dict[str, Any]:
@@ -68,9 +68,9 @@ class Tally:
     def doubts(self) -> Iterator[str]:
         """Reasons not to believe the estimates."""
         yield from poor_model(scorer.scores().get("voltage_rmse_mv") for scorer in self._scorers.values())
-        for name, lapses in self._lapses.items():
-            if lapses.share:
-                yield f"{name} gave no SOC from 0 to 1 at {100 * lapses.share:.3g} % of the samples, and has no score."
+        for name, scorer in self._scorers.items():
+            if share := scorer.lapses.share:
+                yield f"{name} gave no SOC from 0 to 1 at {100 * share:.3g} % of the samples, and has no score."
 
     def _final(self, group: str) -> list[float | None]:
         return [_number(value) for value in self._last.get(group, ())]

@@ -22,7 +22,7 @@ def segment(knots: Floats, value: float) -> int:
 
 @subroutine
 def asinh(value: float) -> float:
-    """Several times as quick as the C library's, which takes care over digits that no voltage has."""
+    """The plain formula. The C library's spends time on digits that no voltage has."""
     return math.copysign(math.log(abs(value) + math.sqrt(1.0 + value * value)), value)
 
 

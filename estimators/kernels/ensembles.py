@@ -87,7 +87,7 @@ def _settle(ensemble: Ensemble, cell: int) -> None:
     beyond = mean - min(max(mean, 0.0), 1.0)
     for m in range(len(members)):
         variance += weights[m] * (members[m, 0] - mean) ** 2
-    if beyond != 0.0 or variance * len(members) > (_HIGHEST_SOC - 1.0) ** 2:  # else none can have strayed that far
+    if beyond != 0.0 or variance * len(members) > (_HIGHEST_SOC - 1.0) ** 2:  # else none that counts is that far out
         for m in range(len(members)):
             members[m, 0] = min(max(members[m, 0] - beyond, _LOWEST_SOC), _HIGHEST_SOC)
     belief[0, 0], belief[1, 0] = mean - beyond, variance

@@ -137,9 +137,9 @@ def _untimed(table: Table, rows: pl.DataFrame, stamps: pl.Series, readings: Sequ
 
 
 def _require_numbers(table: Table, piece: pl.DataFrame, kept: pl.Series, read: dict[Column, pl.Series]) -> None:
-    for row in (piece[SPILL] & kept).arg_true()[: int(not identify(table).unnamed_columns)]:
+    if len(spilt := piece[LINE].filter(piece[SPILL] & kept)) and not identify(table).unnamed_columns:
         raise InputError(
-            f"line {piece[LINE][row]} has more values than the header has names. If it has decimal commas, save the "
+            f"line {spilt[0]} has more values than the header has names. If it has decimal commas, save the "
             "file with semicolons or tabs between its columns."
         )
     for column, found in read.items():
