@@ -22,6 +22,9 @@ class Sample:
     bleed_a: Floats | None = None  # drawn from each group by its balancing resistor
     contactor_closed: bool | None = None  # the contactor's own feedback, where there is any
     notes: tuple[str, ...] = ()  # news of the bench or its link, for the record
+    charge_allowed: bool | None = None  # whether a board's own charge switch is on, where it says
+    discharge_allowed: bool | None = None  # likewise its discharge switch
+    unwatched_cells: bool = False  # the device has lately reported more cells than `voltage_v` holds
 
 
 class Mode(IntEnum):
