@@ -1,7 +1,9 @@
 """Plays a scenario on a pack, from closing the contactor to the verdict."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,17 @@ from bms.pack.contactor import State
 from bms.pack.manager import PackManager, Status
 from bms.record.result import Outcome
 from bms.sign_check import SignCheck
+from bms.switch_check import SwitchCheck
 from cells.support.errors import InputError
 from hal import BenchError, Command, Setpoint
-from scenarios.checks import Run
+from scenarios.checks import End, Run, Verdict
 from scenarios.jury import Jury
 from scenarios.player import Player
-from scenarios.session import StepTimeout
+from scenarios.session import StepFailure
 
 _WORST_OCV_ERROR_V = 0.015
 _WIDEST_START_DOUBT = 0.05
+_MOST_FAULTS_NAMED = 3
 
 
 class Conductor(Watcher):
@@ -33,11 +37,13 @@ class Conductor(Watcher):
         bench, scenario = manager.bench, player.scenario
         first_fault_s = min((fault.at for fault in scenario.faults), default=0.0)
         names = list(manager.estimation.teams), manager.protection.names
-        self.jury: Jury = Jury(scenario, Run(*names, bench.series, bench.sensors, has_reference, first_fault_s))
+        run = Run(*names, bench.series, bench.sensors, has_reference, first_fault_s, bench.stale_after_s)
+        self.jury: Jury = Jury(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
         self._started, self._stopping_since_s = False, math.nan
         self._sign_check: SignCheck | None = None
+        self._switch_check = SwitchCheck(manager, player.session.simulation, self.jury.expected_trips, self._patience_s)
         manager.wanted = True
 
     @property
@@ -48,8 +54,11 @@ class Conductor(Watcher):
         setpoint, simulation = None, self._player.session.simulation
         while simulation and simulation.news:
             self._player.session.tell("injected", simulation.news.pop(0))
+        self._switch_check.take(status)
         if not self._manager.wanted:
             self._await_stop(status)
+        elif self._switch_check.failure:
+            self._stop(status, Outcome.FAILED, self._switch_check.failure)
         elif status.trips and not (self._started and self._player.scenario.on_trip == "continue"):
             self._stop(status, Outcome.DONE)
         elif self._started or self._start(status):
@@ -57,14 +66,30 @@ class Conductor(Watcher):
         return self._manager.command(setpoint)
 
     def conclude(self, outcome: Outcome, reason: str) -> tuple[Outcome, str, dict[str, Any]]:
-        trips, verdicts = self.jury.unexpected_trips(), self.jury.verdicts()
-        failed = [f"{verdict.name} ({verdict.found})" for verdict in verdicts if not verdict.passed]
+        trips = self.jury.unexpected_trips()
+        as_planned = outcome is Outcome.DONE and not trips
+        verdicts = self.jury.verdicts(
+            End.LAST_STEP if self._player.finished else End.EXPECTED_TRIP if as_planned and self.finished else End.OTHER
+        )
         if outcome in (Outcome.DONE, Outcome.FAILED) and trips:
             outcome = Outcome.BENCH_FAILED if "lost-link" in trips else Outcome.TRIPPED
             reason = f"Protection tripped: {', '.join(trips)}."
-        elif outcome is Outcome.DONE and failed:
-            outcome, reason = Outcome.FAILED, f"Checks failed: {'; '.join(failed)}."
-        return outcome, reason, {"checks": [asdict(verdict) for verdict in verdicts]}
+        elif as_planned and (failures := list(self._failures(verdicts))):
+            outcome, reason = Outcome.FAILED, " ".join(failures)
+        checks = [asdict(verdict) for verdict in verdicts]
+        return outcome, reason, {"checks": checks, "skipped_steps": self._player.close()}
+
+    def _failures(self, verdicts: list[Verdict]) -> Iterator[str]:
+        """Why a run that ended as planned is no pass."""
+        if not self.finished:
+            yield "The bench's samples ended before the run did, so the current was not seen to stop."
+        if self._switch_check.never_closed:
+            yield "The contactor was told to close, and its feedback never showed it closed. Check it and its wiring."
+        # A fault that begins as the bench is stopping has tested nothing, unless a trip follows.
+        end_s = max(self._stopping_since_s, self.jury.last_trip_s)
+        yield from islice(self._player.untested_faults(end_s), _MOST_FAULTS_NAMED)
+        if failed := [f"{verdict.name} ({verdict.found})" for verdict in verdicts if not verdict.passed]:
+            yield f"Checks failed: {'; '.join(failed)}."
 
     def _start(self, status: Status) -> bool:
         if math.isnan(self._first_s):
@@ -92,8 +117,8 @@ class Conductor(Watcher):
             self._player.session.tell("note", "a small current has confirmed the current's sign")
         try:
             setpoint = self._player.next(status)
-        except StepTimeout as timeout:
-            self._stop(status, Outcome.FAILED, str(timeout))
+        except StepFailure as failure:
+            self._stop(status, Outcome.FAILED, str(failure))
             return None
         if setpoint is None:
             self._stop(status, Outcome.DONE)
@@ -105,14 +130,17 @@ class Conductor(Watcher):
 
     def _await_stop(self, status: Status) -> None:
         """The record goes on until it shows the current off, or shows that it would not go off."""
-        sensors = self._manager.sensors
-        flowing = bool(sensors.contactor_closed) or abs(status.current_a) > self._idle_a or sensors.current_age_s > 0
-        self.finished = not flowing or status.time_s - self._stopping_since_s >= self._patience_s
-        if self.finished and flowing:
+        check = self._switch_check
+        off = check.reads_off() and not (check.tripped and check.still_on())
+        self.finished = off or status.time_s - self._stopping_since_s >= self._patience_s
+        if self.finished and not off:
             message = "The bench was told to stop, and its readings do not show that it has. Check it now."
             self._manager.events.append({"kind": "alert", "message": message})
-            if not status.trips:
+            # After a trip, the readings may be the very fault that is being tested.
+            if not (check.tripped and check.known_off()):
                 self.outcome, self.reason = Outcome.FAILED, "The current could not be seen to stop."
+        if check.failure:
+            self.outcome, self.reason = Outcome.FAILED, check.failure
 
     def _resting_soc(self, status: Status) -> float:
         cell, sensors = self._manager.cell, self._manager.sensors

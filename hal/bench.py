@@ -68,6 +68,17 @@ class Simulation(Protocol):
     def inject(self, fault: "Fault") -> None:
         """Have a fault begin when its time comes."""
 
+    def began_s(self, fault: "Fault") -> float:
+        """The time of the first sample with this fault in force: infinite until then, NaN if it fell between two."""
+
+    @property
+    def true_current_a(self) -> float:
+        """The pack's at the last sample, whatever its sensor read."""
+
+    @property
+    def contactor_closed(self) -> bool:
+        """At the last sample, even if the link did not carry it."""
+
     @property
     def news(self) -> list[str]:
         """Of faults beginning and ending, for the caller to take away."""

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,9 +14,11 @@ from cells.support import units
 from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
 from cells.support.settings import Seconds, Settings
+from scenarios.coverage import Coverage
 
 _UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
 _OF_THE_REFERENCE = ("soc_error", "soc_rmse", "soc_spread", "true_soc")
+_SLOWEST_TEMPERATURE_S = 10.0  # as the stale-temperature protection allows
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,15 @@ class Run:
     sensors: int
     has_reference: bool
     first_fault_s: float
+    stale_after_s: float
+
+
+class End(Enum):
+    """What ended a run."""
+
+    LAST_STEP = auto()
+    EXPECTED_TRIP = auto()
+    OTHER = auto()
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Judge:
     def take_event(self, event: Mapping[str, Any], time_s: float) -> None: ...
 
     @abstractmethod
-    def verdict(self) -> Verdict: ...
+    def verdict(self, end: End) -> Verdict: ...
 
 
 class Bound(Settings):
@@ -85,6 +97,8 @@ class Bound(Settings):
         return value("min", -math.inf), value("max", math.inf)
 
     def shown(self, value: float) -> str:
+        if math.isinf(value):
+            return f"{'above' if value > 0 else 'below'} the sensor's range"
         return f"{value:.4g} {_UNITS[self.signal]}" if self.signal in _UNITS else f"{100 * value:.3g} %"
 
     def __str__(self) -> str:
@@ -105,45 +119,84 @@ class Bound(Settings):
             raise unknown("estimator", str(self.estimator), run.estimators, ", or add it with --estimator")
         if (self.cell or 1) > (count := run.sensors if self.signal == "temperature_c" else run.series):
             raise InputError(f"the bench has {count} such channels.")
-        return _BoundJudge(self, self.estimator or run.estimators[0])
+        channels = 1 if self.cell or self.signal == "current_a" else count
+        timeout_s = max(run.stale_after_s, _SLOWEST_TEMPERATURE_S * (self.signal == "temperature_c"))
+        coverage = Coverage(channels, self.after, timeout_s) if self.signal in _UNITS else None
+        return _BoundJudge(self, self.estimator or run.estimators[0], coverage)
 
 
 class _BoundJudge(Judge):
-    def __init__(self, bound: Bound, estimator: str) -> None:
-        self._bound, self._estimator = bound, estimator
+    def __init__(self, bound: Bound, estimator: str, coverage: Coverage | None) -> None:
+        """Only a measured signal has a `coverage`. An estimate must be there at every sample."""
+        self._bound, self._estimator, self._coverage = bound, estimator, coverage
+        self._end_s, self._range = 0.0, (math.inf, -math.inf)  # as much of the sensor's range as the run has shown
         self._forget()
 
     def _forget(self) -> None:
-        self._lowest, self._highest = (math.inf, 0.0), (-math.inf, 0.0)  # each with its time
+        self._lowest, self._highest = (math.inf, math.inf), (-math.inf, -math.inf)  # each with its time
         self._squares, self._count, self._unestimated = 0.0, 0, 0
 
     def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None:
-        bound = self._bound
-        rows = np.flatnonzero((time_s >= bound.after) & (time_s <= (bound.before or math.inf)))
-        if bound.at_end and len(rows):
-            rows = rows[-1:]
-            self._forget()
-        values = self._values(block).reshape(len(time_s), -1)[rows]
+        bound, self._end_s = self._bound, time_s[-1]
+        values = self._values(block).reshape(len(time_s), -1)
         values = values[:, bound.cell - 1 : bound.cell] if bound.cell else values
-        known = np.isfinite(values)
-        self._unestimated += int((~known).sum()) * (bound.signal not in _UNITS)
-        if known.any():
-            self._squares, self._count = self._squares + float(np.nansum(values**2)), self._count + int(known.sum())
-            low, high = (np.unravel_index(find(values), values.shape) for find in (np.nanargmin, np.nanargmax))
-            self._lowest = min(self._lowest, (values[low], time_s[rows[low[0]]]))
-            self._highest = max(self._highest, (values[high], time_s[rows[high[0]]]))
+        finite = np.isfinite(values)
+        self._range = values.min(where=finite, initial=self._range[0]), values.max(where=finite, initial=self._range[1])
+        first, stop = np.searchsorted(time_s, bound.after), np.searchsorted(time_s, bound.before or math.inf, "right")
+        if self._coverage and stop:
+            self._coverage.take(time_s[:stop], values[:stop])
+        if first >= stop:
+            return
+        if bound.at_end:
+            first = stop - 1
+            self._forget()
+        if not self._coverage:
+            self._unestimated += int((~finite[first:stop]).sum())
+        held = self._coverage.latest[None] if self._coverage and bound.at_end else None
+        self._take_window(values[first:stop] if held is None else held, time_s[first:stop])
 
-    def verdict(self) -> Verdict:
-        bound, (low, high) = self._bound, self._bound.bounds
+    def _take_window(self, values: Floats, time_s: Floats) -> None:
+        if count := int((~np.isnan(values)).sum()):
+            self._squares, self._count = self._squares + float(np.nansum(values**2)), self._count + count
+            low, high = (
+                (value, time_s[(values == value).any(axis=1).argmax()])
+                for value in (np.nanmin(values), np.nanmax(values))
+            )
+            self._lowest = min(self._lowest, low)
+            if high[0] > self._highest[0] or math.isinf(self._highest[1]):
+                self._highest = high
+
+    def verdict(self, end: End) -> Verdict:
+        bound = self._bound
         if not self._count or self._unestimated:
             return Verdict(
                 str(bound), False, "there was no estimate" if self._unestimated else "there was no sample to judge"
             )
+        passed, found = self._compare()
+        if self._coverage:
+            channel, lack, too_much = self._coverage.worst(bound.at_end)
+            name = "the current" if bound.signal == "current_a" else f"channel {bound.cell or channel + 1}"
+            passed, found = passed and not too_much, f"{found}, but {name} {lack}" if lack else found
+        if bound.before:
+            cut_short = end is not End.LAST_STEP and self._end_s < bound.before
+        else:
+            cut_short = bound.at_end and end is End.OTHER
+        if cut_short:
+            passed, found = False, f"{found}, but the run stopped early, at {self._end_s:g} s"
+        return Verdict(str(bound), passed, found)
+
+    def _compare(self) -> tuple[bool, str]:
+        bound, (low, high) = self._bound, self._bound.bounds
         if bound.signal == "soc_rmse":
             rmse = math.sqrt(self._squares / self._count)
-            return Verdict(str(bound), rmse <= high, bound.shown(rmse))
-        worst, time_s = self._lowest if self._lowest[0] - low < high - self._highest[0] else self._highest
-        return Verdict(str(bound), bool(low <= worst <= high), f"{bound.shown(worst)} at {time_s:g} s")
+            return rmse <= high, bound.shown(rmse)
+        # Above its range, a reading is known only to exceed those that the sensor did give. Likewise below.
+        for (value, time_s), known in ((self._highest, self._range[1] >= low), (self._lowest, self._range[0] <= high)):
+            if math.isinf(value) and not known:
+                return False, f"{bound.shown(value)} at {time_s:g} s"
+        nearer_low = math.isinf(high) or (math.isfinite(low) and self._lowest[0] - low < high - self._highest[0])
+        worst, time_s = self._lowest if nearer_low else self._highest
+        return bool(low <= worst <= high), f"{bound.shown(worst)} at {time_s:g} s"
 
     def _values(self, block: Mapping[str, Floats]) -> Floats:
         signal = self._bound.signal
@@ -188,7 +241,7 @@ class _ReactionJudge(Judge):
         if (event["kind"], event.get("fault")) == self._awaited:
             self._first_s = min(self._first_s, time_s)
 
-    def verdict(self) -> Verdict:
+    def verdict(self, end: End) -> Verdict:
         delay_s, within_s = round(self._first_s - self._after_s, 6), self._reaction.within
         if math.isinf(delay_s):
             return Verdict(str(self._reaction), False, "it never did")

@@ -6,7 +6,7 @@ from typing import Any
 
 from cells.support.arrays import Floats
 from cells.support.errors import located
-from scenarios.checks import Reaction, Run, Verdict
+from scenarios.checks import End, Reaction, Run, Verdict
 from scenarios.scenario import Scenario
 
 
@@ -16,9 +16,9 @@ class Jury:
         for number, check in enumerate(scenario.checks, start=1):
             with located(f"{scenario.name}: check {number} ('{check}')"):
                 self._judges.append(check.judge(run))
-        self._expected = {check.trips for check in scenario.checks if isinstance(check, Reaction)}
+        self.expected_trips = {check.trips for check in scenario.checks if isinstance(check, Reaction) and check.trips}
         self._tripped: dict[str, None] = {}
-        self._origin_s = math.nan
+        self._origin_s, self.last_trip_s = math.nan, -math.inf  # the second on the bench's clock
 
     def take_block(self, block: Mapping[str, Floats]) -> None:
         time_s = block["time_s"] - self._origin(block["time_s"][0])
@@ -27,17 +27,17 @@ class Jury:
 
     def take_event(self, event: Mapping[str, Any]) -> None:
         if event["kind"] == "trip":
-            self._tripped[event["fault"]] = None
+            self._tripped[event["fault"]], self.last_trip_s = None, event["time_s"]
         for judge in self._judges:
             judge.take_event(event, event["time_s"] - self._origin(event["time_s"]))
 
-    def verdicts(self) -> list[Verdict]:
-        return [judge.verdict() for judge in self._judges]
+    def verdicts(self, end: End) -> list[Verdict]:
+        return [judge.verdict(end) for judge in self._judges]
 
     def unexpected_trips(self) -> list[str]:
         """Those that no check asked for. With the link lost, stale readings are no further news."""
         follows = "lost-link" in self._tripped
-        return [name for name in self._tripped if name not in self._expected and not (follows and "stale" in name)]
+        return [name for name in self._tripped if name not in self.expected_trips and not (follows and "stale" in name)]
 
     def _origin(self, time_s: float) -> float:
         if math.isnan(self._origin_s):

@@ -30,6 +30,7 @@ class SetAmbient(Step):
             session.tell("step", self.as_written())
         else:
             session.tell("alert", f"'{self}' was passed over: {session.bench.name} cannot set it.")
+            session.skipped[session.place] = f"{session.bench.name} cannot set the ambient temperature"
         yield from ()
 
 

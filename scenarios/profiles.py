@@ -1,7 +1,7 @@
 """The steps whose load changes as they go."""
 
 import math
-from bisect import bisect_right
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.files import PathLike
 from cells.support.units import is_number
@@ -17,8 +16,9 @@ from hal import Mode, Setpoint, read_log
 from scenarios import road_load
 from scenarios.amounts import Rate
 from scenarios.session import Session
-from scenarios.steps import Action, Until, rate_doubts
+from scenarios.steps import Action, Until, limit_a, rate_doubts
 from scenarios.stops import FALLING
+from scenarios.waveform import Waveform
 
 _folder = ContextVar[Path | None]("folder", default=None)
 
@@ -33,33 +33,42 @@ def profiles_beside(scenario_file: Path) -> Iterator[None]:
         _folder.reset(token)
 
 
-class Waveform:
-    """Each value holds from its time to the next. After the last time it starts again."""
+class Profile(Action):
+    """A step that plays a waveform, once or in laps."""
 
-    def __init__(self, time_s: Floats, values: Floats) -> None:
-        self._time_s: list[float] = (time_s - time_s[0]).tolist()
-        self._values: list[float] = values.tolist()
-        self._areas: list[float] = np.r_[0.0, np.cumsum(values * np.diff(time_s))].tolist()
-        self.duration_s: float = self._time_s[-1]
+    shape: Waveform
+    _ends_by_itself = True
 
-    def mean(self, start_s: float, span_s: float) -> float:
-        """The mean, not one value, so that a slow bench moves the same charge as a fast one."""
-        return (self._area(start_s + span_s) - self._area(start_s)) / span_s
+    @property
+    def laps(self) -> bool:
+        return bool(self.duration_s or self.stops)
 
-    def _area(self, time_s: float) -> float:
-        laps, time_s = divmod(time_s, self.duration_s)
-        row: int = bisect_right(self._time_s, time_s) - 1
-        return laps * self._areas[-1] + self._areas[row] + self._values[row] * (time_s - self._time_s[row])
+    @abstractmethod
+    def scale(self, session: Session) -> tuple[float, str]:
+        """What the shape is multiplied by, and the unit that this gives: the pack's A or W."""
+
+    def peak_a(self, session: Session) -> float:
+        return max(
+            min(abs(each), limit_a(session, each > 0) if self.within_limits else math.inf)
+            for each in self._extremes_a(session)
+        )
+
+    def _extremes_a(self, session: Session) -> list[float]:
+        scale, unit = self.scale(session)
+        volts = session.bench.series * float(session.cell.ocv_v(0.5)) if unit == "W" else 1.0
+        return [scale * each / volts for each in self.shape.extremes]
+
+    def _end_s(self, session: Session) -> float:
+        return math.inf if self.laps else self.shape.duration_s - session.bench.period_s / 2
 
 
-class Drive(Action):
+class Drive(Profile):
     """Drive("udds", at="2C") drives the cycle once, peaking at that rate.
 
     With a duration or a stop, it laps until then. Like a car, it cuts regeneration back to what the cells can take.
     """
 
     direction, needs_load = FALLING, True
-    _ends_by_itself = True
 
     def __init__(
         self,
@@ -71,36 +80,37 @@ class Drive(Action):
         within_limits: bool = False,
     ) -> None:
         power_w = road_load.battery_power_w(road_load.speeds_m_per_s(cycle))
-        self._shape, self.rate = Waveform(np.arange(len(power_w) + 1.0), power_w / power_w.max()), Rate.parse(at)
+        self.shape, self.rate = Waveform(np.arange(len(power_w) + 1.0), power_w / power_w.max()), Rate.parse(at)
         super().__init__(f"Drive {cycle.upper()} at {self.rate.text}", duration, until, within_limits)
 
     def doubts(self, session: Session) -> list[str]:
         return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * (not self.within_limits))
 
+    def scale(self, session: Session) -> tuple[float, str]:
+        return self.rate.of_pack(session), "W" if self.rate.mode is Mode.POWER else "A"
+
     def _time_limit_s(self, session: Session) -> float:
-        mean_a = self.rate.about_a(session) * self._shape.mean(0.0, self._shape.duration_s)
+        mean_a = self.rate.about_a(session) * self.shape.mean(0.0, self.shape.duration_s)
         return max(super()._time_limit_s(session), 2 * 3600 * session.capacity_ah / mean_a)
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
         limits, period_s = session.cell.limits, session.bench.period_s
         mode, peak, ceiling_v = self.rate.mode, self.rate.of_pack(session), limits.full_voltage_v
-        end_s = math.inf if self.duration_s or self.stops else self._shape.duration_s - period_s / 2
+        end_s = self._end_s(session)
         regeneration_a, (coldest_c, hottest_c) = limits.max_charge_a * session.bench.parallel, limits.charging_range_c
 
         def setpoint_at(elapsed_s: float) -> Setpoint | None:
             if elapsed_s >= end_s:
                 return None
             barred = session.reading.coldest_c < coldest_c or session.reading.hottest_c > hottest_c
-            value = peak * self._shape.mean(elapsed_s, period_s)
+            value = peak * self.shape.mean(elapsed_s, period_s)
             return Setpoint(mode, value, math.inf, 0.0 if barred else regeneration_a, ceiling_v)
 
         return setpoint_at
 
 
-class Follow(Action):
+class Follow(Profile):
     """Follow("load.csv") plays a log's current, or else its `power_w`, once. With a duration or a stop, it laps."""
-
-    _ends_by_itself = True
 
     def __init__(
         self,
@@ -119,21 +129,22 @@ class Follow(Action):
         values = times * (log.power_w if by_power and log.power_w is not None else log.current_a)[:-1]
         if log.duration_s <= 0 or np.isnan(values).any():
             raise InputError(f"{log.name} needs a value in every row, and a last row that gives the time of its end.")
-        self._shape, self._mode = Waveform(log.time_s, values), Mode.POWER if by_power else Mode.CURRENT
-        self._extremes, net = (values.max(), values.min()), self._shape.mean(0.0, log.duration_s)
+        self.shape, self._mode = Waveform(log.time_s, values), Mode.POWER if by_power else Mode.CURRENT
+        net = self.shape.mean(0.0, log.duration_s)
         self.needs_load, self.needs_supply = bool(values.max() > 0), bool(values.min() < 0)
         self.direction = -int(np.sign(net))
         super().__init__(f'Follow "{path}"' + f" times {times:.12g}" * (times != 1), duration, until, within_limits)
 
     def doubts(self, session: Session) -> list[str]:
-        volts = session.bench.series * float(session.cell.ocv_v(0.5)) if self._mode is Mode.POWER else 1.0
-        extremes = () if self.within_limits else self._extremes
-        return super().doubts(session) + [doubt for each in extremes for doubt in rate_doubts(session, each / volts)]
+        extremes_a = [] if self.within_limits else self._extremes_a(session)
+        return super().doubts(session) + [doubt for each in extremes_a for doubt in rate_doubts(session, each)]
+
+    def scale(self, session: Session) -> tuple[float, str]:
+        return 1.0, "W" if self._mode is Mode.POWER else "A"
 
     def _time_limit_s(self, session: Session) -> float:
-        return super()._time_limit_s(session) + self._shape.duration_s
+        return super()._time_limit_s(session) + self.shape.duration_s
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
-        period_s = session.bench.period_s
-        end_s = math.inf if self.duration_s or self.stops else self._shape.duration_s - period_s / 2
-        return lambda at_s: Setpoint(self._mode, self._shape.mean(at_s, period_s)) if at_s < end_s else None
+        period_s, end_s = session.bench.period_s, self._end_s(session)
+        return lambda at_s: Setpoint(self._mode, self.shape.mean(at_s, period_s)) if at_s < end_s else None

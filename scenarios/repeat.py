@@ -1,6 +1,6 @@
 """Lists of steps, and repeating them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any
 
@@ -10,14 +10,14 @@ from cells.support.errors import InputError, located
 from cells.support.settings import Settings
 from hal import Setpoint
 from scenarios.sentences import parse_sentence
-from scenarios.session import Session
+from scenarios.session import Place, Session
 from scenarios.steps import Ending, Step, Until, parse_duration_s
 from scenarios.stops import parse_stops
 
 MOST_STEPS = 100_000
 MOST_ROUNDS = 1_000_000
 DEEPEST = 20
-_OPEN_TIME_LIMIT_S = 240 * 3600.0
+OPEN_TIME_LIMIT_S = 240 * 3600.0
 
 Written = Step | str | Mapping[str, Any]
 
@@ -61,13 +61,13 @@ class Repeat(Step):
 
     def play(self, session: Session) -> Iterator[Setpoint]:
         # A counted repeat is bounded by its steps' own time limits.
-        ending = Ending(session, self, self.duration_s, float("inf") if self.times else _OPEN_TIME_LIMIT_S)
-        rounds, reason = 0, ending.reason()
+        ending = Ending(session, self, self.duration_s, float("inf") if self.times else OPEN_TIME_LIMIT_S)
+        place, rounds, reason = session.place, 0, ending.reason()
         session.progress.append(lambda: max(ending.progress(), rounds / (self.times or MOST_ROUNDS)))
         try:
             while not reason and rounds != self.times:
-                round_start_s = session.reading.time_s
-                with closing(self._round(session)) as setpoints:
+                round_start_s, session.rounds[place] = session.reading.time_s, rounds + 1
+                with closing(play_steps(self.steps, place, session)) as setpoints:
                     for setpoint in setpoints:
                         yield setpoint
                         if (reason := reason or ending.reason()) and not self.finish_round:
@@ -79,9 +79,12 @@ class Repeat(Step):
             session.progress.pop()
         session.tell("step-end", f"ended on {reason or 'its count'}", step=str(self), rounds=rounds)
 
-    def _round(self, session: Session) -> Any:
-        for step in self.steps:
-            yield from step.play(session)
+
+def play_steps(steps: Iterable[Step], parent: Place, session: Session) -> Generator[Setpoint, None, None]:
+    """Play each in turn, and keep the session's place."""
+    for number, step in enumerate(steps, start=1):
+        session.place = (*parent, number)
+        yield from step.play(session)
 
 
 class _RepeatTable(Settings):
@@ -107,12 +110,12 @@ def parse_steps(written: Iterable[Written], depth: int = 0) -> tuple[Step, ...]:
     return tuple(steps)
 
 
-def numbered(steps: Iterable[Step], prefix: str = "") -> Iterator[tuple[str, Step]]:
-    """Every step, those inside repeats too, with a number such as "2.1"."""
+def numbered(steps: Iterable[Step], parent: Place = ()) -> Iterator[tuple[Place, Step]]:
+    """Every step with its place, those inside repeats too."""
     for number, step in enumerate(steps, start=1):
-        yield f"{prefix}{number}", step
+        yield (*parent, number), step
         if isinstance(step, Repeat):
-            yield from numbered(step.steps, f"{prefix}{number}.")
+            yield from numbered(step.steps, (*parent, number))
 
 
 def _parse_step(written: object, depth: int) -> Step:

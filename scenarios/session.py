@@ -7,8 +7,14 @@ from typing import Any, Protocol
 
 from cells import Cell
 from cells.support.arrays import Floats
-from hal import BenchInfo
+from hal import BenchInfo, Setpoint
 from hal.bench import Simulation
+
+Place = tuple[int, ...]  # a step's number in each list that holds it, outermost first
+
+
+def describe(place: Place, step: object) -> str:
+    return f"step {'.'.join(map(str, place))} ('{step}')"
 
 
 class Reading(Protocol):
@@ -21,6 +27,11 @@ class Reading(Protocol):
     coldest_c: float
     hottest_c: float
     soc: float  # the pack's, as estimated
+    trips: tuple[str, ...]
+
+    @property
+    def state(self) -> str:
+        """The pack manager's. Only in "run" does a setpoint reach the bench."""
 
     @property
     def cell_socs(self) -> Floats: ...
@@ -30,8 +41,8 @@ class Reading(Protocol):
         """Those announced: first the discharge current's, then the charge current's."""
 
 
-class StepTimeout(Exception):
-    """A step ran into its time limit before any of its stops."""
+class StepFailure(Exception):
+    """A step cannot do what it says, or ran into its time limit before any of its stops."""
 
 
 @dataclass
@@ -48,6 +59,12 @@ class Session:
     soc: float = math.nan  # likewise, counted from the start as a cycler counts
     events: list[dict[str, Any]] = field(default_factory=list)
     step: str = ""
+    setpoint: Setpoint | None = None  # the last that a step gave
+    place: Place = ()  # of the step that began last
+    rounds: dict[Place, int] = field(default_factory=dict)  # the round that each repeat is in, from 1
+    skipped: dict[Place, str] = field(default_factory=dict)  # steps that were reached but not carried out, and why
+    open_s: float = 0.0  # how long steps have been played with the contactor open
+    tripped_s: float = 0.0  # the part of that with a trip in force; the rest is precharge
     progress: list[Callable[[], float]] = field(default_factory=list)  # of each step under way, outermost first
 
     def __post_init__(self) -> None:
@@ -60,6 +77,9 @@ class Session:
         if dt_s > 0:
             self._counted_ah += self._flowing_a * dt_s / 3600
             self._stored_ah += self._stored_a(self._flowing_a) * dt_s / 3600
+            if self.reading.state != "run":
+                self.open_s += dt_s
+                self.tripped_s += dt_s * bool(reading.trips)
         self.reading, self._time_s = reading, reading.time_s
         if math.isfinite(reading.current_a):
             self._flowing_a = reading.current_a

@@ -9,12 +9,13 @@ from cells.support import units
 from cells.support.errors import InputError
 from hal import Mode, Setpoint
 from scenarios.amounts import Rate, Voltage
-from scenarios.session import Session, StepTimeout
-from scenarios.stops import FALLING, RISING, CurrentStop, Stop, parse_stops
+from scenarios.session import Session, StepFailure
+from scenarios.stops import FALLING, RISING, CurrentStop, Stop, off_held_voltage, parse_stops
 
 Until = str | Iterable[str]
 _USUAL_TIME_LIMIT_S = 24 * 3600.0
 _LONGEST_S = 10 * 365 * 24 * 3600.0
+_NEAREST = 0.499  # of a period: the nearest sample ends a timed step
 
 
 class Step(ABC):
@@ -22,6 +23,7 @@ class Step(ABC):
     moves_charge = True
     needs_supply = needs_load = False
     stops: tuple[Stop, ...] = ()
+    duration_s: float | None = None
 
     @abstractmethod
     def play(self, session: Session) -> Iterator[Setpoint]:
@@ -34,6 +36,10 @@ class Step(ABC):
     def doubts(self, session: Session) -> list[str]:
         """Ways in which the step would take this pack past its limits. What cannot work at all is an InputError."""
         return [doubt for stop in self.stops for doubt in stop.doubts(session)]
+
+    def peak_a(self, session: Session) -> float:
+        """About the largest current, either way, that the step itself can ask of the pack."""
+        return 0.0
 
     def __repr__(self) -> str:
         return f"<{self}>"
@@ -58,11 +64,11 @@ class Ending:
         for text, gap in self._gaps:
             if gap() <= 0:
                 return text
-        if self.elapsed_s < self._longest_s - 0.499 * self._session.bench.period_s:  # the nearest sample ends it
+        if self.elapsed_s < self._longest_s - _NEAREST * self._session.bench.period_s:
             return None
         if self._timed:
             return "time"
-        raise StepTimeout(
+        raise StepFailure(
             f"'{self._step}' did not end within its time limit of {self._longest_s / 3600:g} h. "
             "To allow longer, give it a duration."
         )
@@ -74,6 +80,11 @@ class Ending:
                 self._widest_gaps[number] = max(self._widest_gaps[number], left)
                 done = max(done, 1 - left / self._widest_gaps[number])
         return min(done, 1.0)
+
+
+def periods_in(duration_s: float, period_s: float) -> int:
+    """How many periods a step of this duration is played for."""
+    return math.ceil(duration_s / period_s - _NEAREST)
 
 
 def parse_duration_s(duration: object) -> float | None:
@@ -89,6 +100,7 @@ class Action(Step):
     """A step with a sentence. It ends after its `duration`, or on the first of its stops, whichever comes sooner."""
 
     _ends_by_itself = False
+    _own_end = "its last point"  # what it ended on, when it had no more setpoints
 
     def __init__(self, head: str, duration: str | float | None, until: Until, within_limits: bool = False) -> None:
         self.within_limits = within_limits
@@ -117,12 +129,18 @@ class Action(Step):
         session.step = self._sentence
         session.tell("step", self._sentence)
         session.progress.append(ending.progress)
+        start_s, open_s, tripped_s = session.reading.time_s, session.open_s, session.tripped_s
         try:
             while not (reason := ending.reason()) and (setpoint := setpoint_at(ending.elapsed_s)):
                 yield _within(setpoint, session.reading.limits) if self.within_limits else setpoint
         finally:
             session.progress.pop()
-        session.tell("step-end", f"ended on {reason or 'its last point'}", step=self._sentence)
+            open_s, played_s = session.open_s - open_s, session.reading.time_s - start_s
+            # The precharge after a reset takes a little from the next step, which matters only to a short one.
+            if session.tripped_s > tripped_s or open_s > played_s / 2:
+                why = f"a trip had the contactor open for {open_s:g} s of its {played_s:g} s"
+                session.skipped.setdefault(session.place, why)
+        session.tell("step-end", f"ended on {reason or self._own_end}", step=self._sentence)
 
 
 def _within(setpoint: Setpoint, limits: tuple[float, ...]) -> Setpoint:
@@ -145,6 +163,12 @@ class _AtRate(Action):
         if self.within_limits or self.rate.is_the_limit:
             return super().doubts(session)
         return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * -self.direction)
+
+    def peak_a(self, session: Session) -> float:
+        most_a = limit_a(session, discharge=self.direction == FALLING)
+        if self.rate.is_the_limit:
+            return most_a
+        return min(self.rate.about_a(session), most_a if self.within_limits else math.inf)
 
     def _time_limit_s(self, session: Session) -> float:
         return min(max(_USUAL_TIME_LIMIT_S, 2 * 3600 * session.capacity_ah / self.rate.about_a(session)), _LONGEST_S)
@@ -172,6 +196,7 @@ class Hold(Action):
     """Hold("4.2 V", until="C/20") keeps the highest cell at that voltage, within the cell's current limits."""
 
     needs_supply = True
+    _own_end = "an open contactor"
 
     def __init__(
         self, at: str, *, duration: str | float | None = None, until: Until = (), within_limits: bool = False
@@ -182,11 +207,34 @@ class Hold(Action):
     def doubts(self, session: Session) -> list[str]:
         return super().doubts(session) + self.voltage.doubts(session.cell)
 
-    def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
-        limits, parallel = session.cell.limits, session.bench.parallel
-        bounds_a = (parallel * limits.max_discharge_a, parallel * limits.max_charge_a)
-        setpoint = Setpoint(Mode.VOLTAGE, self.voltage.of(session.cell), *bounds_a)
-        return lambda elapsed_s: setpoint
+    def peak_a(self, session: Session) -> float:
+        cell = session.cell
+        full = self.voltage.of(cell) >= min(cell.limits.full_voltage_v, float(cell.ocv_v(1.0)))
+        return max(limit_a(session, discharge=False), limit_a(session, session.bench.discharges and not full))
+
+    def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
+        held_v = self.voltage.of(session.cell)
+        setpoint = Setpoint(Mode.VOLTAGE, held_v, limit_a(session, discharge=True), limit_a(session, discharge=False))
+        least_a, patience_s = session.capacity_ah / 200, max(10.0, 2 * session.bench.stale_after_s)
+        awaits_taper, working_s = any(isinstance(stop, CurrentStop) for stop in self.stops), 0.0
+
+        def setpoint_at(elapsed_s: float) -> Setpoint | None:
+            nonlocal working_s
+            now = session.reading
+            barred = self.within_limits and not now.trips and now.limits[now.highest_v < held_v] <= 2 * least_a
+            if abs(now.current_a) > least_a or barred or not off_held_voltage(session):
+                working_s = elapsed_s
+            elif elapsed_s - working_s >= patience_s:
+                if now.state == "run":
+                    raise StepFailure(
+                        f"'{self}' is not holding its voltage: the highest cell reads {now.highest_v:.3f} V, and no "
+                        f"current has flowed for {patience_s:g} s. Check the wiring, the supply and the voltage sensor."
+                    )
+                working_s = elapsed_s
+                return None if awaits_taper else setpoint
+            return setpoint
+
+        return setpoint_at
 
 
 class Rest(Action):
@@ -202,10 +250,13 @@ class Rest(Action):
         return lambda elapsed_s: setpoint
 
 
-def rate_doubts(session: Session, current_a: float) -> list[str]:
+def limit_a(session: Session, discharge: bool) -> float:
     limits = session.cell.limits
-    way, most_a = ("discharge", limits.max_discharge_a) if current_a > 0 else ("charge", limits.max_charge_a)
-    most_a *= session.bench.parallel
+    return session.bench.parallel * (limits.max_discharge_a if discharge else limits.max_charge_a)
+
+
+def rate_doubts(session: Session, current_a: float) -> list[str]:
+    way, most_a = "discharge" if current_a > 0 else "charge", limit_a(session, current_a > 0)
     if abs(current_a) <= most_a or math.isclose(abs(current_a), most_a):
         return []
     return [f"{abs(current_a):.4g} A is above the pack's {way} limit of {most_a:g} A"]

@@ -10,14 +10,24 @@ import numpy as np
 
 from cells.support import units
 from cells.support.errors import InputError
+from hal import Mode
 from scenarios.amounts import Rate, Voltage
 from scenarios.session import Session
 
 FALLING, RISING = -1, 1
 # How long a real supply may take to follow a new setpoint.
 _SETTLING_S = 3.0
+_HELD_WITHIN_V = 0.03  # room for a supply and a sensor that disagree
 
 Gap = Callable[[], float]  # how far there is to go: zero or less once the condition is met, NaN while unknown
+
+
+def off_held_voltage(session: Session) -> bool:
+    """Whether a voltage is being held that the highest cell is not at."""
+    held = session.setpoint
+    if held is None or held.mode is not Mode.VOLTAGE:
+        return False
+    return not abs(session.reading.highest_v - held.value) <= _HELD_WITHIN_V
 
 
 class Stop(ABC):
@@ -96,7 +106,7 @@ class VoltageOfSocStop(Stop):
 
 
 class CurrentStop(Stop):
-    """The current's size has fallen to this."""
+    """The current's size has fallen to this. In a hold, a small current is a taper only at the held voltage."""
 
     def __init__(self, text: str, direction: int, rate: Rate) -> None:
         if rate.unit == "W":
@@ -109,7 +119,9 @@ class CurrentStop(Stop):
 
         def gap() -> float:
             now = session.reading
-            return math.nan if now.time_s < settled_s else direction * (goal_a - abs(now.current_a))
+            if now.time_s < settled_s or (direction == FALLING and off_held_voltage(session)):
+                return math.nan
+            return direction * (goal_a - abs(now.current_a))
 
         return gap
 

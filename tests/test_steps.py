@@ -1,10 +1,15 @@
+import re
+
 import numpy as np
 import pytest
 from support import ALIKE, events_of, linear_cell, simulate
 
+import cells
+import hal
 import scenarios
 from cells import InputError
-from scenarios import Charge, Discharge, Drive, Hold, Repeat, Rest, road_load
+from scenarios import Charge, Discharge, Drive, Follow, Hold, Repeat, Rest, road_load
+from scenarios.player import Player
 
 TWO_SAMPLES = 2.01 / 3600  # of SOC at 1C: one to see a stop, and one for which that sample's current holds
 
@@ -187,3 +192,107 @@ def test_scripts_have_stated_limits():
     ):
         with pytest.raises(InputError, match=cause):
             scenarios.Scenario("big", steps)
+
+
+def player_of(steps, period_s=1.0, faults=(), **info):
+    bench = hal.BenchInfo("any", **{"series": 1, "sensors": 1, "real": False, "period_s": period_s, **info})
+    return Player(scenarios.Scenario("a", steps, faults=faults), linear_cell(), bench)
+
+
+def profile(folder, values, row_s, column="current_a"):
+    rows = [f"{number * row_s:.6f},{value}" for number, value in enumerate([*values, 0])]
+    (folder / "load.csv").write_text("\n".join([f"time_s,{column}", *rows, ""]))
+    return folder / "load.csv"
+
+
+@pytest.mark.parametrize(
+    ("steps", "said", "period_s"),
+    [
+        (["Discharge at 1 A for 0.3 s"], "its 0.3 s round to nothing", 0.1),
+        (["Discharge at 1 A for 0.5 s"], "its 0.5 s are played as 1 s", 0.5),
+        (["Discharge at 1 A for 0.99 s"], "its 0.99 s are played as 1 s", 0.5),
+        (["Rest for 1 min", "Rest for 2.25 s or until 3 V"], "step 2 .* its 2.25 s are played as 2 s", 0.25),
+        ([Repeat(["Rest for 1 s"], duration=2.5)], "its 2.5 s are played as 3 s", 0.5),
+        ([Repeat([Repeat(["Rest for 100.4 s"], 10)], 10)], "step 1.1.1 .* adds up over its repeats", 0.5),
+        ([Repeat(["Discharge at 1 A for 100.4 s"], until="10 %")], "adds up", 0.5),
+        (["Rest for 100.4 s"] * 100, "adds up", 0.5),
+    ],
+)
+def test_a_duration_that_the_period_rounds_is_warned_of_with_a_period_that_will_do(steps, said, period_s):
+    (warning,) = player_of(steps).warnings
+    assert re.search(f"{said}.*--set bench.period_s={period_s},", warning), warning
+    assert player_of(steps, period_s).warnings == []
+
+
+@pytest.mark.parametrize(("duration_s", "played_s"), [(0.49, 0), (0.5, 1), (1.49, 1), (1.5, 2)])
+def test_the_warning_of_a_rounded_step_reaches_the_summary_and_is_true(duration_s, played_s):
+    result = simulate([f"Discharge at 2 A for {duration_s} s"])
+    assert np.sum(result.samples["current_a"] > 1) == played_s
+    assert (f"played as {played_s} s" if played_s else "not played") in result.summary["warnings"][0]
+
+
+def test_immaterial_rounding_gets_no_warning(tmp_path):
+    steps = ["Rest for 100.4 s", Repeat(["Rest for 3600.4 s"], 100), Repeat([Rest(1)], duration=2.5, finish_round=True)]
+    assert player_of(steps).warnings == []
+    assert player_of([Repeat(["Rest for 0.3 s", "Drive US06"], 10_000)], 0.1).warnings == []
+    for values in (np.repeat([1, 5, 0], 50), np.sin(np.arange(5997) / 1000)):
+        assert player_of([Follow(profile(tmp_path, values, 0.1))]).warnings == []
+
+
+@pytest.mark.parametrize("name", scenarios.names())
+def test_no_bundled_scenario_is_too_fine_for_the_default_period(name):
+    bench = hal.BenchInfo("any", series=1, sensors=1, real=False)
+    assert [each for each in Player(scenarios.load(name), cells.load(), bench).warnings if "period" in each] == []
+
+
+@pytest.mark.parametrize(("column", "unit"), [("current_a", "A"), ("power_w", "W")])
+def test_a_profile_finer_than_the_period_is_warned_of_with_its_hidden_peak(tmp_path, column, unit):
+    steps = [Follow(profile(tmp_path, ([1] * 7 + [-4] + [1] * 2) * 5, 0.1, column), times=2)]
+    (warning,) = player_of(steps).warnings
+    assert f"a peak of -8 {unit} is played as 1 {unit}. Use a period of 0.1 s" in warning
+    assert player_of(steps, 0.1).warnings == []
+
+
+def test_a_profile_whose_rows_straddle_the_samples_is_warned_of(tmp_path):
+    (warning,) = player_of([Follow(profile(tmp_path, [0, 4, 4, 0, 0, 0, 0, 0], 0.5))]).warnings
+    assert "a peak of 4 A is played as 2 A. Use a period of 0.5 s" in warning
+
+
+def test_a_drive_cycle_is_warned_of_at_a_period_over_a_second():
+    (warning,) = player_of(["Drive US06 at 2C"] * 2, 5).warnings
+    assert re.search("a peak of 4 A is played as .* Use a period of 1 s", warning)
+
+
+def test_a_fault_shorter_than_the_period_is_warned_of():
+    (warning,) = player_of(["Rest for 9 s"], faults=[{"kind": "lost-link", "at": 2, "duration": 0.2}]).warnings
+    assert re.search("fault 1 .* Use a period of 0.2 s", warning)
+
+
+def test_warnings_of_the_period_are_few():
+    warnings = player_of([Rest(number / 1000) for number in range(1, 900)]).warnings
+    assert (len(warnings), "894 more" in warnings[-1], "period_s=0.001," in warnings[-1]) == (6, True, True)
+    assert "Make it coarser" in player_of([Rest(1e-6)]).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("steps", "peak_a"),
+    [
+        (["Rest for 1 s", "Reset trips"], 0),
+        (["Charge at 1 A for 1 s", Repeat(["Discharge at 2C for 1 s"], 2)], 8),
+        (["Charge at 70 W for 1 s"], 10),
+        (["Charge at the limit for 1 s"], 20),
+        (["Discharge at the limit for 1 s"], 40),
+        (["Charge at 99 A for 1 s within limits"], 20),
+        (["Hold at charge voltage for 1 s"], 20),
+        (["Hold at 3.5 V for 1 s"], 40),
+        (["Drive UDDS at 3C"], 12),
+        (["Drive UDDS at 35 W"], 5),
+    ],
+)
+def test_the_peak_current_is_the_most_that_any_step_can_ask_of_the_pack(steps, peak_a):
+    assert player_of(steps, series=2, parallel=2).peak_a == pytest.approx(peak_a)
+
+
+def test_the_peak_current_of_a_profile_is_its_largest_row(tmp_path):
+    assert player_of([Follow(profile(tmp_path, [1, -4, 2], 1), times=2)]).peak_a == 8
+    assert player_of([Follow(profile(tmp_path, [7, -3], 1, "power_w"))]).peak_a == pytest.approx(2)

@@ -14,7 +14,10 @@ def _legal(text: str) -> str:
 
 
 def write_junit(path: Path, summary: Mapping[str, Any]) -> None:
-    """A test case for each check, and one for the run itself, so that a run which broke off cannot look green."""
+    """A test case for each check, and one for the run itself, so that a run which broke off cannot look green.
+
+    Each step that was skipped is a skipped case.
+    """
     name, status = _legal(summary["name"]), summary["status"]
     cases = [
         (check["name"], "" if check["passed"] else "failure", check["found"]) for check in summary.get("checks", ())
@@ -24,6 +27,9 @@ def write_junit(path: Path, summary: Mapping[str, Any]) -> None:
     trouble = "" if explained else "failure" if status in ("failed", "tripped") else "error"
     cases.append(("the run completes", trouble, summary["reason"]))
     counts = {f"{kind}s": str(sum(case[1] == kind for case in cases)) for kind in ("failure", "error")}
+    if skipped := summary.get("skipped_steps"):
+        cases += [(step["name"], "skipped", step["reason"]) for step in skipped]
+        counts["skipped"] = str(len(skipped))
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", counts, name=name, tests=str(len(cases)))
     for title, kind, found in cases:

@@ -116,13 +116,14 @@ class Recorder:
         return Result(summary, None, samples, self._events)
 
     def _take_block(self, rows: Floats, block: Block) -> None:
+        if self._jury:  # first, since a check must see a saturated reading
+            self._jury.take_block(block)
+        rows[np.isinf(rows)] = np.nan  # in the record, a reading beyond its sensor's range is no number
         if self._folder:
             self._folder.add_rows(rows)
         else:
             self._blocks.append(rows.copy())
         self._tally.add(block)
-        if self._jury:
-            self._jury.take_block(block)
 
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
         return {

@@ -49,7 +49,6 @@ class Table:
         rows, self._filled = self._buffer[: self._filled], 0
         self._due_s = time.monotonic() + _LONGEST_WAIT_S
         if len(rows):
-            rows[np.isinf(rows)] = np.nan  # a reading beyond its sensor's range is no number
             self._sink(rows, self.split(rows))
             self.rows += len(rows)
 

@@ -40,6 +40,9 @@ class Fault(Settings):
     def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
         """Change what the ADCs are about to see. `first` is what they saw as the fault began."""
 
+    def is_over(self, time_s: float) -> bool:
+        return self.duration is not None and time_s >= self.at + self.duration - 1e-9
+
     def require_fit(self, series: int) -> None:
         if (cell := getattr(self, "cell", None) or 0) > series:
             raise InputError(f"it is on cell {cell}, but the pack has {series}. Set series = {cell} or more.")
@@ -196,15 +199,21 @@ class Schedule:
         self.waiting: list[Fault] = []
         self.active: list[list[Any]] = []  # each fault, and the readings as it began
         self.news: list[str] = []
+        self.began_s: dict[Fault, float] = {}
 
     def advance(self, time_s: float) -> None:
         for fault in [fault for fault in self.waiting if time_s >= fault.at - 1e-9]:
             self.waiting.remove(fault)
+            if fault.is_over(time_s):
+                self.began_s[fault] = math.nan
+                self.news.append(f"{fault} falls between two samples")
+                continue
+            self.began_s[fault] = time_s
             self.active.append([fault, None])
             fault.switch(self._victim, True)
             self.news.append(f"{fault} begins")
         for fault, _ in self.active:
-            if fault.duration and time_s >= fault.at + fault.duration - 1e-9:
+            if fault.is_over(time_s):
                 self.active = [entry for entry in self.active if entry[0] is not fault]
                 fault.switch(self._victim, False)
                 self.news.append(f"{fault} ends")

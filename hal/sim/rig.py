@@ -1,5 +1,7 @@
 """The simulated DSP: it takes commands, ticks at a fixed rate, and reports raw counts."""
 
+import math
+
 import numpy as np
 
 from cells import Cell, load, names
@@ -42,7 +44,7 @@ class Rig:
         self._readings = np.empty(1 + 2 * series)
         self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
         self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
-        self._closed = False
+        self.contactor_closed, self.true_current_a = False, 0.0
         self._victim = Victim(self.plant, cell.capacity_ah * parallel)
         self._faults, self._heard_us = Schedule(self._victim), 0
         self.news = self._faults.news
@@ -69,6 +71,9 @@ class Rig:
     def inject(self, fault: Fault) -> None:
         fault.require_fit(self.plant.series)
         self._faults.waiting.append(fault)
+
+    def began_s(self, fault: Fault) -> float:
+        return self._faults.began_s.get(fault, math.inf)
 
     @property
     def unplugged(self) -> bool:
@@ -101,9 +106,10 @@ class Rig:
         if bleeding is not self._no_bleeding or self._bleeding is not self._no_bleeding:
             self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
         self._bleeding = bleeding
-        closed = self._closed = contactor == Contactor.CLOSED or (self._closed and self._victim.welded > 0)
+        closed = contactor == Contactor.CLOSED or (self.contactor_closed and self._victim.welded > 0)
         dt_s = self.hello.period_us / 1e6 if self._ticks else 0.0
         limited = self.plant.tick(dt_s, setpoint if closed else _NO_CURRENT, self._readings)
+        self.contactor_closed, self.true_current_a = closed, self._readings.item(0)
         flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
         self._ticks += 1
         frozen = faults.distort(time_us / 1e6, self._readings) if faults.active else ()

@@ -1,0 +1,47 @@
+"""A load that changes in steps, and what a sample period makes of it."""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from cells.support.arrays import Floats
+
+
+class Waveform:
+    """Each value holds from its time to the next. After the last time it starts again."""
+
+    def __init__(self, time_s: Floats, values: Floats) -> None:
+        self._time_s: list[float] = (time_s - time_s[0]).tolist()
+        self._values: list[float] = values.tolist()
+        self._areas: list[float] = np.r_[0.0, np.cumsum(values * np.diff(time_s))].tolist()
+        self.duration_s: float = self._time_s[-1]
+        self.extremes: tuple[float, float] = float(values.max()), float(values.min())
+
+    def mean(self, start_s: float, span_s: float) -> float:
+        """The mean, not one value, so that a slow bench moves the same charge as a fast one."""
+        return (self._area(start_s + span_s) - self._area(start_s)) / span_s
+
+    def worst_averaged(self, period_s: float, tolerance: float) -> tuple[float, float]:
+        """A value that no period's mean comes near, and the nearest mean: of several, the largest, or else zeros.
+
+        Near is within `tolerance`, as a fraction of the largest value of all.
+        """
+        time_s, values = np.array(self._time_s), np.array(self._values)
+        changes = np.flatnonzero(np.r_[True, np.diff(values) != 0])
+        start_s, end_s, values = time_s[changes], np.r_[time_s[changes[1:]], self.duration_s], values[changes]
+        # A value that lasts two periods fills one of them. A shorter one touches three at the most.
+        edges_s = (np.floor(start_s / period_s + 1e-6)[:, None] + np.arange(4)) * period_s
+        beyond = values[-1] * np.maximum(edges_s - self.duration_s, 0.0)  # the end is no change of value
+        means = np.diff(np.interp(edges_s, time_s, self._areas) + beyond) / period_s
+        errors = np.where(edges_s[:, :3] < end_s[:, None] - 1e-6 * period_s, np.abs(means - values[:, None]), np.inf)
+        least = errors.min(axis=1)  # infinite for a row that takes no time
+        lost = np.flatnonzero(np.isfinite(least) & (least > tolerance * np.abs(values).max()))
+        if not len(lost):
+            return 0.0, 0.0
+        row = lost[np.abs(values[lost]).argmax()]
+        return float(values[row]), float(means[row, errors[row].argmin()])
+
+    def _area(self, time_s: float) -> float:
+        laps, time_s = divmod(time_s, self.duration_s)
+        row: int = bisect_right(self._time_s, time_s) - 1
+        return laps * self._areas[-1] + self._areas[row] + self._values[row] * (time_s - self._time_s[row])
