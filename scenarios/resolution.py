@@ -11,7 +11,7 @@ from scenarios.session import Place, Session, describe
 from scenarios.steps import Step, periods_in
 
 _MOST_WARNINGS = 5
-_MATERIAL = 0.02  # of a duration, or of a profile's peak
+_MATERIAL = 0.02  # of a duration, or of a profile's peak or mean
 # A smaller rounding still matters once its repeats add up to several periods.
 _MATERIAL_IF_REPEATED, _SEVERAL_PERIODS = 0.001, 5
 _ROUND_PERIODS_S = [float(f"{digits}e{power}") for power in range(2, -5, -1) for digits in (5, 2.5, 2, 1)]
@@ -48,7 +48,8 @@ class _Rows:
         shape, (scale, unit) = self.step.shape, self.step.scale(self.session)
         asked, played = shape.worst_averaged(period_s, _MATERIAL)
         if asked == played:
-            return ""
+            fraction = shape.averaged_fraction(period_s)
+            return f"its rows are averaged, which changes the load by {100 * fraction:.0f} %" * (fraction > _MATERIAL)
         kind = "peak" if abs(asked) > abs(played) else "row"
         asked, played = scale * asked, scale * played
         return f"its rows are averaged, so a {kind} of {asked:.4g} {unit} is played as {played:z.4g} {unit}"

@@ -258,6 +258,20 @@ def test_a_profile_whose_rows_straddle_the_samples_is_warned_of(tmp_path):
     assert "a peak of 4 A is played as 2 A. Use a period of 0.5 s" in warning
 
 
+def test_a_profile_whose_peaks_survive_but_whose_edges_do_not_is_warned_of(tmp_path):
+    (warning,) = player_of([Follow(profile(tmp_path, ([4] * 13 + [0] * 17) * 5, 0.1))]).warnings
+    assert "changes the load by 32 %. Use a period of 0.1 s" in warning  # 2 * 0.3 * 0.7 of 1.3
+
+
+def test_a_lap_trace_that_overcharges_between_samples_is_warned_of(tmp_path):
+    steps = [Follow(profile(tmp_path, ([9] * 7 + [-9] * 3) * 20, 0.1))]
+    cell = linear_cell({"r0_ohm": 0.04})
+    slow, fast = (simulate(steps, cell, soc=0.99, bench={"period_s": each}) for each in (1, 0.1))
+    assert (slow.samples["voltage_v"].max() < 4, fast.samples["voltage_v"].max() > 4.3) == (True, True)
+    assert "is played as 3.6 A. Use a period of 0.1 s" in slow.summary["warnings"][0]
+    assert fast.summary["warnings"] == []
+
+
 def test_a_drive_cycle_is_warned_of_at_a_period_over_a_second():
     (warning,) = player_of(["Drive US06 at 2C"] * 2, 5).warnings
     assert re.search("a peak of 4 A is played as .* Use a period of 1 s", warning)
