@@ -106,7 +106,7 @@ class Conductor(Watcher):
     def _await_stop(self, status: Status) -> None:
         """The record goes on until it shows the current off, or shows that it would not go off."""
         sensors = self._manager.sensors
-        flowing = bool(sensors.contactor_closed) or abs(status.current_a) > self._idle_a or sensors.current_age_s > 0
+        flowing = bool(sensors.contactor_closed) or abs(status.current_a) > self._idle_a or sensors.current.age_s > 0
         self.finished = not flowing or status.time_s - self._stopping_since_s >= self._patience_s
         if self.finished and flowing:
             message = "The bench was told to stop, and its readings do not show that it has. Check it now."

@@ -37,7 +37,7 @@ class Watcher:
 
 
 class Monitor(Watcher):
-    """With no contactor to hold open, it shows a trip only for as long as the cause lasts."""
+    """With no contactor to hold open, it clears a trip once the cause has gone, unless the pack file latches it."""
 
     def __init__(self, manager: PackManager, duration_s: float) -> None:
         super().__init__(duration_s, open_ended=True)
@@ -46,4 +46,5 @@ class Monitor(Watcher):
     def decide(self, status: Status) -> None:
         super().decide(status)
         if status.trips:
-            self._manager.reset()
+            protection = self._manager.protection
+            self._manager.events += protection.reset(but=protection.manual_reset)

@@ -1,23 +1,39 @@
-"""Makes Ctrl-C and SIGTERM stop a run at once, except in the middle of something that must be left whole."""
+"""Makes a signal that would end the process stop a run, except in the middle of something that must be left whole."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+def _named(names: str) -> list[int]:
+    return [getattr(signal, f"SIG{name}") for name in names.split() if hasattr(signal, f"SIG{name}")]
+
+
+_ASKING_TO_END = _named("INT TERM HUP BREAK")
+# A program may have its own use for these. SEGV, BUS, FPE and ILL are missing since Python cannot go on after them.
+_ENDING = _named("QUIT ABRT USR1 USR2 ALRM VTALRM PROF XCPU XFSZ PIPE POLL PWR STKFLT SYS TRAP")
+_ENDING += range(getattr(signal, "SIGRTMIN", 1), getattr(signal, "SIGRTMAX", 0) + 1)
+_SUSPENDING = _named("TSTP TTIN TTOU")
+_REPEAT_S = 1.0  # a second signal this soon must not break into the shutdown that the first began
 
 
 class _Deferral(threading.local):
     depth = 0
     pending = False
+    heard_s = -math.inf
 
 
 _deferral = _Deferral()
 
 
 def _on_signal(number: int, frame: Any) -> None:
+    if time.monotonic() < _deferral.heard_s + _REPEAT_S:
+        return
+    _deferral.heard_s = time.monotonic()
     if _deferral.depth:
         _deferral.pending = True
     else:
@@ -25,11 +41,15 @@ def _on_signal(number: int, frame: Any) -> None:
 
 
 @contextmanager
-def stop_signals() -> Iterator[None]:
-    """Inside, every signal that asks the process to end raises KeyboardInterrupt."""
-    # Only the main thread gets signals. One that is ignored, as under nohup, stays ignored.
-    main = threading.current_thread() is threading.main_thread()
-    heard = [number for number in _STOP_SIGNALS if main and signal.getsignal(number) not in (signal.SIG_IGN, None)]
+def stop_signals(suspending_too: bool = False) -> Iterator[None]:
+    """Inside, every signal that would end the process raises KeyboardInterrupt, and if asked, Ctrl-Z does too."""
+    heard = []
+    if threading.current_thread() is threading.main_thread():  # only that one gets signals
+        # One that is ignored, as under nohup, stays ignored.
+        heard += [number for number in _ASKING_TO_END if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+        others = _ENDING + _SUSPENDING * suspending_too
+        heard += [number for number in others if signal.getsignal(number) is signal.SIG_DFL]
+    _deferral.heard_s = -math.inf
     before = {number: signal.signal(number, _on_signal) for number in heard}
     try:
         yield

@@ -3,31 +3,32 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
 
+from bms.broadcaster import Broadcaster
 from bms.drivers import Watcher
-from bms.followers import Broadcaster
 from bms.interrupts import stop_signals, undisturbed
+from bms.loop_watchdog import LoopWatchdog
+from bms.pack.contactor import State
 from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
 from bms.record.folder import RecordError
 from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
-from hal import Bench, BenchError, Command
+from bms.viewer import Viewer, ViewerFeed
+from hal import Bench, BenchError, BenchInfo, Command, Sample
 
-_REFRESH_S = 0.1
+_LEAST_STALL_S = 0.5  # a desktop system may pause any program for less
+_STALLED = "an estimator or a script held the loop up, so its watchdog stopped the current."
 
 
-class Viewer(Protocol):
-    """Shows a run to a person."""
-
-    def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
-        """Called about ten times a second."""
-
-    def tell(self, time_s: float, event: Event) -> None: ...
+def is_live(bench: BenchInfo) -> bool:
+    """Whether real current may flow while the loop waits for something else."""
+    return bench.real and bench.paced
 
 
 class Loop:
+    """On a live bench, the disk, the viewer and the broadcast have threads of their own, and the rest a watchdog."""
+
     def __init__(
         self,
         bench: Bench,
@@ -38,14 +39,21 @@ class Loop:
         broadcaster: Broadcaster | None,
     ) -> None:
         self._bench, self._manager, self._driver = bench, manager, driver
-        self._recorder, self._viewer, self._broadcaster = recorder, viewer, broadcaster
-        self._time_s, self._commanded = 0.0, False
+        self._recorder, self._broadcaster = recorder, broadcaster
+        self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
+        self._time_s, self._commanded, self._connected = 0.0, False, False
+        self._watchdog: LoopWatchdog | None = None
 
     def run(self, afterwards: Callable[[Result], None]) -> Result:
         """However this ends, the bench is made safe first and the record whole next. Then an exception goes on up."""
-        with stop_signals():
+        info, address = self._bench.info, self._manager.settings.broadcast.address
+        in_control = info.real and (info.actuator or address is not None)
+        with stop_signals(suspending_too=in_control or Broadcaster.is_real(address)):
             try:
-                self._turn()
+                if in_control and is_live(info):
+                    self._watchdog = LoopWatchdog(self._on_stall)
+                while not self._driver.finished and (sample := self._bench.read()) is not None:
+                    self._tick(sample)
             except BaseException as error:
                 outcome, reason = self._outcome_of(error)
                 result = self._finish(outcome, reason)
@@ -58,34 +66,66 @@ class Loop:
             afterwards(result)
             return result
 
-    def _turn(self) -> None:
-        bench, manager, driver, recorder = self._bench, self._manager, self._driver, self._recorder
-        next_view_s = 0.0
-        while not driver.finished and (sample := bench.read()) is not None:
-            self._time_s = sample.time_s
-            status = manager.observe(sample)
-            try:  # a trip must not wait for the disk
-                if (command := driver.decide(status)) is not None:
-                    self._commanded = True
-                    bench.write(command)  # this is the heartbeat too, so a hung loop stops it
-                if self._broadcaster:
-                    self._broadcaster.take(status)
-            finally:
-                if sample.notes or manager.events:
-                    self._tell([{"kind": "bench", "message": note} for note in sample.notes])
-                recorder.add(sample, status, bench.reference_soc())
-            if self._viewer and (now_s := time.monotonic()) >= next_view_s:
-                next_view_s = now_s + _REFRESH_S
-                self._viewer.show(bench, manager, status, *driver.progress)
+    def _tick(self, sample: Sample) -> None:
+        bench, manager, watchdog = self._bench, self._manager, self._watchdog
+        self._time_s, due_s = sample.time_s, 0.0
+        manager.protect(sample)
+        if watchdog:
+            if self._connected and manager.states.state is State.FAULT:
+                self._write(Command())  # before any estimator runs
+            # By the time that a reading could have tripped a rule, the loop is back to read it or the current is off.
+            due_s = time.monotonic() + max(manager.protection.time_to_trip_s(bench.info.period_s), _LEAST_STALL_S)
+            watchdog.start(due_s)
+        status = manager.estimate()
+        try:
+            command = self._driver.decide(status)
+            stalled, left_s = (self._stop_watchdog(), due_s - time.monotonic()) if watchdog else (False, 0.0)
+            if command is not None:
+                self._write(command)  # this is the heartbeat too, so a hung loop stops it
+            if watchdog:
+                watchdog.start(time.monotonic() + max(left_s, _LEAST_STALL_S))
+            if self._broadcaster and not stalled:  # or its limits would come from old voltages
+                self._broadcaster.take(status)
+        finally:
+            self._record(sample, status)
+        self._viewer.show(status, lambda: self._driver.progress)
+        if watchdog:
+            self._stop_watchdog()
+
+    def _write(self, command: Command) -> None:
+        self._commanded, self._connected = True, bool(command.contactor)
+        self._bench.write(command)
+
+    def _stop_watchdog(self) -> bool:
+        """Returns whether its time ran out. If that stopped a current, the run is over."""
+        if not (self._watchdog and self._watchdog.stop()):
+            return False
+        if self._connected:
+            raise BenchError(_STALLED)
+        if self._broadcaster:
+            message = "An estimator held the loop up, and zero limits were sent until it went on."
+            self._manager.events.append({"kind": "alert", "message": message})
+        return True
+
+    def _on_stall(self) -> None:
+        """On the watchdog's thread, while the loop is away from the bench."""
+        if self._connected:
+            with suppress(BenchError):  # the loop tries again, and reports it, if it ever comes back
+                self._bench.write(Command())
+            self._viewer.tell(self._time_s, [{"kind": "alert", "message": _STALLED}])
+        if self._broadcaster:
+            self._broadcaster.allow_nothing()
+
+    def _record(self, sample: Sample, status: Status) -> None:
+        if sample.notes or self._manager.events:
+            self._tell([{"kind": "bench", "message": note} for note in sample.notes])
+        self._recorder.add(sample, status, self._bench.reference_soc())
 
     def _tell(self, events: list[Event]) -> None:
         events += self._manager.events
         self._manager.events.clear()
         self._recorder.tell(self._time_s, events)
-        if self._viewer:
-            with suppress(OSError):  # a terminal that has gone away must not cost the record its ending
-                for event in events:
-                    self._viewer.tell(self._time_s, event)
+        self._viewer.tell(self._time_s, events)
 
     def _outcome_of(self, error: BaseException) -> tuple[Outcome, str]:
         if isinstance(error, KeyboardInterrupt):
@@ -96,7 +136,9 @@ class Loop:
 
     def _finish(self, outcome: Outcome, reason: str) -> Result:
         with undisturbed():
-            events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED)
+            if self._watchdog:
+                self._watchdog.close()
+            events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED and reason != _STALLED)
             if self._broadcaster:
                 self._broadcaster.close()
             self._tell(events)
@@ -106,6 +148,7 @@ class Loop:
                 outcome, reason = Outcome.RECORD_FAILED, str(error)
             outcome, reason, extra = self._driver.conclude(outcome, reason)
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
+            self._viewer.close()
             health = {name: values.round(4).tolist() for name, values in self._manager.health.figures().items()}
             return self._recorder.finish(
                 outcome, reason, {**extra, "health": health, "link": dict(self._bench.health())}

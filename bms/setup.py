@@ -6,13 +6,15 @@ from dataclasses import asdict, dataclass
 from typing import Any, TypedDict
 
 import hal
+from bms.broadcaster import Broadcaster
 from bms.drivers import Watcher
-from bms.followers import Broadcaster, StateFile
-from bms.loop import Loop, Viewer
+from bms.loop import Loop, is_live
 from bms.pack.estimation import Strategy, Tuning
 from bms.pack.manager import PackManager
 from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
+from bms.state_file import StateFile
+from bms.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
 
@@ -25,6 +27,7 @@ class Options(TypedDict, total=False):
     tuning: Tuning  # keywords for each estimator, by its name
     pack: PathLike | Mapping[str, Any] | None  # a pack file, or its keys
     state: PathLike | None  # a file to go on from, and to keep up
+    reset_trips: bool  # clears the latched trips in that file
     arm: bool  # allows current on a real bench, and status frames on a real bus
     out: PathLike | None  # the run folder; without one, the result holds the samples
     viewer: Viewer | None
@@ -53,6 +56,7 @@ class Setup:
     arm: bool = False
     out: PathLike | None = None
     viewer: Viewer | None = None
+    reset_trips: bool = False
 
     def __post_init__(self) -> None:
         self.manager = self._new_manager()
@@ -60,8 +64,8 @@ class Setup:
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
 
     def go(self, kind: str, name: str, driver: Watcher, warnings: Sequence[str], **settings: Any) -> Result:
-        bench, manager = self.bench, self.manager
-        state_file = None if self.state is None else StateFile(self.state, manager)
+        bench, manager, live = self.bench, self.manager, is_live(self.bench.info)
+        state_file = None if self.state is None else StateFile(self.state, manager, self.reset_trips)
         self._new_manager().rehearse()  # compiling takes seconds, and must not happen while current flows
         heading = {
             "kind": kind,
@@ -81,9 +85,9 @@ class Setup:
         manager.events += [{"kind": "alert", "message": warning} for warning in warnings]
         with ExitStack() as stack:
             broadcaster = (
-                stack.enter_context(closing(Broadcaster(manager))) if manager.settings.broadcast.address else None
+                stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
             )
-            recorder = Recorder(manager, bench.has_reference, heading, self.out, state_file, driver.jury)
+            recorder = Recorder(manager, bench.has_reference, heading, self.out, state_file, driver.jury, live)
             return Loop(bench, manager, driver, recorder, self.viewer, broadcaster).run(afterwards=_draw_report)
 
     def _new_manager(self) -> PackManager:

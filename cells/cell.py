@@ -144,6 +144,12 @@ class Cell(Settings):
         write_atomically(Path(path), to_toml(self.as_dict()))
 
 
+def thermal_of(cell: Cell) -> Thermal:
+    """The cell file's thermal figures, or else those of a typical cell of that capacity in still air."""
+    size_ah = cell.capacity_ah
+    return cell.thermal or Thermal(heat_capacity_j_per_k=20 * size_ah, cooling_w_per_k=0.06 * size_ah ** (2 / 3))
+
+
 def load(name_or_path: PathLike = "nca-18650") -> Cell:
     """Read a bundled cell by name, or a cell file by path."""
     return Cell.read(find_file("cell", name_or_path, _BUNDLED))

@@ -32,7 +32,8 @@ class WatchedBench(Bench):
         self._last_s, self._last_wall_s, self._has_worked = 0.0, time.monotonic(), False
 
     def health(self) -> Counter[str]:
-        return self._earlier + (self._bench.health() if self._bench else Counter())
+        bench = self._bench  # a viewer asks from another thread, so each is copied in one step
+        return Counter(dict(self._earlier)) + Counter(dict(bench.health() if bench else {}))
 
     def reference_soc(self) -> Floats | None:
         return self._bench.reference_soc() if self._bench else None

@@ -25,7 +25,18 @@ from hal.scpi.instrument import Model
 
 STORED = Path(__file__).parent / "stored"
 # Members that the packages use among themselves, and that users are not promised.
-INTERNAL = {"compile", "doubts", "play", "rehearse", "require_drivable", "as_written", "is_sound", "stale_after_s"}
+INTERNAL = {
+    "protect",
+    "estimate",
+    "compile",
+    "doubts",
+    "play",
+    "rehearse",
+    "require_drivable",
+    "as_written",
+    "is_sound",
+    "stale_after_s",
+}
 
 
 def arguments(name, function):

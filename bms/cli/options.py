@@ -35,6 +35,7 @@ Changes = Annotated[
     ),
 ]
 State = Annotated[Path | None, Option(metavar="FILE", help="Go on from this state file, and keep it up.")]
+ResetTrips = Annotated[bool, Option("--reset-trips", help="Clear the latched trips that the state file holds.")]
 Arm = Annotated[bool, Option("--arm", help="Allow current on a real bench, and status frames on a real bus.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder.  [default: runs/NAME-TIME]")]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]

@@ -22,6 +22,7 @@ def run(
     changes: options.Changes = None,
     junit: Annotated[Path | None, Option(metavar="FILE", help="Write the checks as JUnit XML.")] = None,
     state: options.State = None,
+    reset_trips: options.ResetTrips = False,
     arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
@@ -40,7 +41,7 @@ def run(
     from hal.registry import bench_options
     from hal.sim.options import SimOptions
 
-    session = Session(estimator, initial_soc, changes, pack, state, arm, out)
+    session = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out)
     script, start = scenarios.load(scenario), soc_option("--start-soc", start_soc)
     chosen = cells.load(cell) if cell else cells.load()
     keys = {"series": series, "parallel": parallel, "seed": seed, **session.changes.bench}
@@ -75,6 +76,7 @@ def replay(
     pack: options.Pack = None,
     changes: options.Changes = None,
     state: options.State = None,
+    reset_trips: options.ResetTrips = False,
     arm: options.Arm = False,
     out: options.Out = None,
     columns: options.Columns = None,
@@ -94,7 +96,7 @@ def replay(
     from bms.cli.reading import log_options
     from bms.cli.session import Session, conclude
 
-    session, chosen = Session(estimator, initial_soc, changes, pack, state, arm, out), cells.load(cell)
+    session, chosen = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out), cells.load(cell)
     if session.changes.bench:
         raise cells.InputError("a replay has no bench to --set. Change the bench file.")
     recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
@@ -119,6 +121,7 @@ def monitor(
     pack: options.Pack = None,
     changes: options.Changes = None,
     state: options.State = None,
+    reset_trips: options.ResetTrips = False,
     arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
@@ -134,7 +137,7 @@ def monitor(
     from bms.cli.session import Session, conclude
     from bms.cli.terminal import say
 
-    session = Session(estimator, initial_soc, changes, pack, state, arm, out)
+    session = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out)
     chosen = cells.load(cell) if cell else cells.load()
     if arm and not cell:
         raise cells.InputError("with --arm, others act on this pack's limits. Name its cell (--cell).")

@@ -8,12 +8,12 @@ import typer
 from bms import wording
 from bms.cli import exits
 from bms.cli.terminal import out, say, show
-from bms.loop import Viewer
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
 from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
 from bms.settings_by_name import read_changes
 from bms.setup import Options
+from bms.viewer import Viewer
 from cells.support import units
 from cells.support.errors import located
 
@@ -33,13 +33,14 @@ class Session:
         settings: list[str] | None,
         pack: Path | None,
         state: Path | None,
+        reset_trips: bool,
         arm: bool,
         folder: Path | None,
     ) -> None:
         self._estimators, self._folder = estimators or ["default"], folder
         self._initial_soc = soc_option("--initial-soc", initial_soc)
         self.changes = read_changes(settings, self._estimators, pack)
-        self._state, self._arm = state, arm
+        self._state, self._reset_trips, self._arm = state, reset_trips, arm
         if folder:
             require_unused(folder)
 
@@ -50,6 +51,7 @@ class Session:
             tuning=self.changes.tuning,
             pack=self.changes.pack,
             state=self._state,
+            reset_trips=self._reset_trips,
             arm=self._arm,
             out=self._folder or fresh_folder(name),
             viewer=viewer,

@@ -65,8 +65,12 @@ def track(
     voltage_v: Floats,
     temperature_c: Floats,
     estimated_soc: Floats,
+    simultaneous: bool,
 ) -> None:
-    """Take in a sample. `states` is the model's, run on the measured current; a cell starts at its first estimate."""
+    """Take in a sample. `states` is the model's, run on the measured current; a cell starts at its first estimate.
+
+    Unless the current is `simultaneous` with the voltages, a step in it says nothing of the resistance.
+    """
     scratch = np.empty((3, max(states.shape[1], STATES)))
     slope, slopes, cross = scratch[0, : states.shape[1]], scratch[1], scratch[2]
     for n in range(len(cells)):
@@ -95,7 +99,7 @@ def track(
         state[0] = own[SOC]
         source_v, drop_v, error_v = respond(model, state, measured_a, own[TEMPERATURE_C], slope)
         slopes[SOC] = slopes[SHRINKAGE] = slopes[RESISTANCE] = slopes[OFFSET] = 0.0
-        if abs(measured_a - own[LOADED_A]) > 0.2 * model.capacity_ah and own[AGE_S] <= 2.0:
+        if simultaneous and abs(measured_a - own[LOADED_A]) > 0.2 * model.capacity_ah and own[AGE_S] <= 2.0:
             # Across a step in the current, the SOC and the model's slow errors cancel, and the resistance is left.
             step_v = drop_v - own[DROP_V]
             slopes[RESISTANCE] = -step_v
@@ -111,4 +115,4 @@ def track(
             state[0] = own[SOC]
             source_v, drop_v, _ = respond(model, state, measured_a, own[TEMPERATURE_C], slope)
         own[VOLTAGE_V], own[SOURCE_V], own[DROP_V] = voltage_v[n], source_v, drop_v
-        own[LOADED_A], own[AGE_S] = measured_a, 0.0
+        own[LOADED_A], own[AGE_S] = measured_a, 0.0 if simultaneous else math.inf

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from bms.pack.sensors import Sensors
 from cells.support.settings import Seconds, Settings
-from hal import Command, Contactor, Mode, Setpoint
+from hal import Command, Contactor, Setpoint
 
 
 class State(StrEnum):
@@ -30,7 +30,7 @@ class StateMachine:
 
     def __init__(self, settings: ContactorSettings, has_contactor: bool, capacity_ah: float) -> None:
         self.state = State.STANDBY
-        self.command: Command | None = None  # the last one given
+        self.told: Contactor | None = None  # what the contactor was last told
         self.precharge_s = settings.precharge_s if has_contactor else 0.0
         self._settled_a, self._since_s = capacity_ah / 5, math.nan
 
@@ -48,26 +48,8 @@ class StateMachine:
     def admit(self, setpoint: Setpoint | None) -> Command:
         """The command for this state. Only in `run` does a setpoint get through."""
         passed = setpoint if setpoint is not None and self.state is State.RUN else _NO_CURRENT
-        self.command = Command(passed, _CONTACTOR.get(self.state, Contactor.OPEN))
-        return self.command
-
-    def excess_a(self, current_a: float) -> float:
-        """How far a measured current lies outside all that the last command could have caused."""
-        if self.command is None or self.command.setpoint.mode is Mode.VOLTAGE:
-            return 0.0
-        mode, value = self.command.setpoint[:2]
-        # A tenth over leaves room for a sensor's gain error.
-        reach_a = 1.1 * value if mode is Mode.CURRENT else math.copysign(math.inf, value) if mode is Mode.POWER else 0.0
-        return max(current_a - max(reach_a, 0.0), min(reach_a, 0.0) - current_a)
-
-    def shortfall_a(self, current_a: float) -> float:
-        """How far a measured current falls short of half the constant current that was commanded."""
-        if self.command is None:
-            return 0.0
-        mode, value, max_discharge_a, max_charge_a, ceiling_v = self.command.setpoint
-        if mode is not Mode.CURRENT or (value < 0 and ceiling_v < math.inf):
-            return 0.0
-        return min(abs(value), max_discharge_a if value > 0 else max_charge_a) / 2 - abs(current_a)
+        self.told = _CONTACTOR.get(self.state, Contactor.OPEN)
+        return Command(passed, self.told)
 
     def _next(self, sensors: Sensors, wanted: bool, tripped: bool) -> State:
         if tripped:
@@ -77,5 +59,5 @@ class StateMachine:
         if self.state is State.STANDBY and sensors.complete and not sensors.contactor_closed:
             return State.PRECHARGE
         if self.state is State.PRECHARGE and sensors.time_s - self._since_s >= self.precharge_s - 1e-9:
-            return State.PRECHARGE if abs(sensors.current_a) > self._settled_a else State.RUN
+            return State.PRECHARGE if abs(sensors.current.held_a) > self._settled_a else State.RUN
         return self.state

@@ -13,8 +13,11 @@ from cells.support.errors import InputError, located
 from cells.support.settings import Seconds, Settings
 
 Event = dict[str, Any]
+Direction = Literal["discharge", "charge"]
 # A warning lasts this long after its cause, so that a value on the edge does not flood the record.
 _WARNING_HOLD_S = 10.0
+_I2T_DEBOUNCES = 10.0  # the I²t allowed above the trip level, in that level squared times the debounce time
+_MOST_OF_I2T = 0.4  # that one sample can use up, so that one or two wild readings trip nothing
 
 
 class RuleSettings(Settings):
@@ -40,6 +43,10 @@ class Rule:
     debounce_s: float
     worse: int = 1  # 1 if higher values are worse, -1 if lower ones are
     latch: bool = True
+    forbids: tuple[Direction, ...] = ("discharge", "charge")  # what its trip denies a pack that is only watched
+    of_a_limit: bool = False  # it holds one of the cell's limits, and so a single reading can start its debounce
+    under_load: bool = False  # it trips only while current flows, since only then can it do harm
+    i2t: bool = False  # pulses shorter than the debounce time add up, as they do in a fuse
 
     def changed(self, settings: RuleSettings) -> Self:
         changes: dict[str, Any] = settings.model_dump(exclude_none=True, exclude={"enabled"})
@@ -80,30 +87,51 @@ class Guard:
         )
         self.quiet_below, self.busy = min(self._warn.level, self._trip.level), False
         self._recovered, self._calm_s = True, 0.0
+        self._i2t_s, self._most_i2t_s = 0.0, _I2T_DEBOUNCES * rule.debounce_s
 
     @property
     def beyond_trip_level(self) -> bool:
         """Even if not yet for the debounce time."""
         return self._trip.beyond
 
-    def check(self, finding: Finding, dt_s: float, events: list[Event]) -> None:
-        value, channel = finding
+    def time_to_trip_s(self, period_s: float) -> float:
+        """The soonest that its debounce time could run out."""
+        return self.rule.debounce_s - self._trip.count_s + period_s * (not self._trip.beyond)
+
+    def check(self, finding: Finding, dt_s: float, loaded: bool, events: list[Event]) -> None:
+        (value, channel), rule = finding, self.rule
         badness = self.worse * value
-        self._recovered = badness <= self._trip.level - self.rule.hysteresis
-        self._calm_s = self._calm_s + dt_s if badness <= self._warn.level - self.rule.hysteresis else 0.0
+        self._recovered = badness <= self._trip.level - rule.hysteresis
+        self._calm_s = self._calm_s + dt_s if badness <= self._warn.level - rule.hysteresis else 0.0
         if self._warn.passed(badness, dt_s) and not self.warning:
             self.warning = True
-            events.append(self._raised("warning", value, channel, self.rule.warn))
+            events.append(self._raised("warning", value, channel, rule.warn))
         elif self.warning and self._calm_s >= _WARNING_HOLD_S:
             self.warning = False
             events.append(self._cleared("warning"))
-        if self._trip.passed(badness, dt_s) and not self.tripped:
+        overloaded = rule.i2t and self._overloaded(badness, dt_s)
+        lasted = self._trip.passed(badness if loaded or not rule.under_load else -math.inf, dt_s)
+        if (lasted or overloaded) and not self.tripped:
             self.tripped = True
-            events.append(self._raised("trip", value, channel, self.rule.trip))
-        elif not self.rule.latch:
+            events.append(self._raised("trip", value, channel, rule.trip, "" if lasted else ", in repeated pulses"))
+        elif not rule.latch:
             self.reset(events)
-        counting = any(each.beyond or each.count_s for each in (self._warn, self._trip))
+        counting = self._i2t_s > 0 or any(each.beyond or each.count_s for each in (self._warn, self._trip))
         self.busy = counting or self.warning or self.tripped
+
+    def restore_trip(self, events: list[Event]) -> None:
+        """Take over a trip from saved state."""
+        self.tripped, self.busy, self._recovered = True, True, False
+        message = f"{self.rule.name}: it tripped before the restart, and is latched. --reset-trips clears it"
+        events.append({"kind": "trip", "fault": self.rule.name, "message": message})
+
+    def _overloaded(self, current_a: float, dt_s: float) -> bool:
+        if not (dt_s and self._trip.level > 0):
+            return False
+        ratio = current_a / self._trip.level if current_a > 0 else 0.0
+        added_s = min((ratio * ratio - 1) * dt_s, _MOST_OF_I2T * self._most_i2t_s)
+        self._i2t_s = min(max(self._i2t_s + added_s, 0.0), self._most_i2t_s)
+        return ratio > 1 and self._i2t_s == self._most_i2t_s
 
     def reset(self, events: list[Event]) -> None:
         """Clear a trip, if its cause has gone."""
@@ -111,8 +139,8 @@ class Guard:
             self.tripped = False
             events.append(self._cleared("trip"))
 
-    def _raised(self, kind: str, value: float, channel: int, level: float | None) -> Event:
-        message = f"{self.rule.name}: {self.rule.says.format(value=value, channel=channel + 1, level=level)}"
+    def _raised(self, kind: str, value: float, channel: int, level: float | None, more: str = "") -> Event:
+        message = f"{self.rule.name}: {self.rule.says.format(value=value, channel=channel + 1, level=level)}{more}"
         event: Event = {"kind": kind, "fault": self.rule.name, "message": message}
         if "{channel" in self.rule.says:
             event["channel"] = channel + 1

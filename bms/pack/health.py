@@ -23,6 +23,7 @@ class Health:
     def __init__(self, cell: Cell, series: int) -> None:
         self.model, self._correlation_s = cell.compile(), cell.model_error.correlation_s
         self._cell, self._starting = cell, True
+        self._currents_a = np.full(1, math.nan)
         self.states = np.zeros((series, len(self.model.state_scale)))
         self.cells = np.zeros((series, kernels.COLUMNS))
         self.cells[:, [SOC, kernels.VOLTAGE_V, kernels.LOADED_A]] = math.nan
@@ -36,8 +37,12 @@ class Health:
         if self._starting:
             self._starting = bool(np.isnan(self.cells[:, SOC]).any())
             first_soc = self._first_soc(sensors, estimate)
-        readings = sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
-        kernels.track(self.model, self.states, self.cells, sensors.dt_s, self._correlation_s, *readings, first_soc)
+        # A device may send the current and the voltages in turn. The limits must follow each voltage all the same.
+        if simultaneous := not math.isnan(sensors.current.fresh_a):
+            self._currents_a = sensors.cell_currents_a.copy()
+        readings = self._currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
+        times_s = sensors.dt_s, self._correlation_s
+        kernels.track(self.model, self.states, self.cells, *times_s, *readings, first_soc, simultaneous)
 
     def _first_soc(self, sensors: Sensors, estimate: Estimate) -> Floats:
         """At rest, the SOC that has just this voltage, as far as the estimate allows. The limits go by its slope."""
@@ -57,14 +62,22 @@ class Health:
             expected_v - self._cell.ocv_v(self.cells[:, SOC], float(self.cells[:, kernels.TEMPERATURE_C].mean()))
         )
 
+    def drops_v(self) -> Floats:
+        """Each cell's drop below its source voltage, with the cell file's resistance."""
+        return self.cells[:, kernels.DROP_V]
+
+    def resistance(self) -> tuple[Floats, Floats]:
+        """Each cell's, and its standard deviation."""
+        return self.cells[:, RESISTANCE].copy(), np.hypot(np.sqrt(self._variance(RESISTANCE)), _LEAST_RESISTANCE_STD)
+
     def figures(self) -> dict[str, Floats]:
         """For each cell, with one standard deviation. Until the data say more, they are 1 with a wide one."""
-        capacity = 1 / self.cells[:, SHRINKAGE]
+        capacity, (resistance, resistance_std) = 1 / self.cells[:, SHRINKAGE], self.resistance()
         return {
             "capacity": capacity,
             "capacity_std": np.hypot(capacity**2 * np.sqrt(self._variance(SHRINKAGE)), _LEAST_CAPACITY_STD),
-            "resistance": self.cells[:, RESISTANCE].copy(),
-            "resistance_std": np.hypot(np.sqrt(self._variance(RESISTANCE)), _LEAST_RESISTANCE_STD),
+            "resistance": resistance,
+            "resistance_std": resistance_std,
         }
 
     def state(self) -> dict[str, Any]:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from bms.pack.balancing import Balancer
-from bms.pack.capability import Gauge, Limiter, Limits
 from bms.pack.contactor import State, StateMachine
+from bms.pack.cross_checks import CrossChecks
 from bms.pack.estimation import Estimation, Strategy, Tuning
+from bms.pack.gauge import Gauge
 from bms.pack.guard import Event
 from bms.pack.health import Health
+from bms.pack.limits import Limiter, Limits, SentLimits
 from bms.pack.memory import Memory
 from bms.pack.protection import Protection
 from bms.pack.rules import rules
@@ -21,7 +23,7 @@ from bms.pack.settings import PackSettings
 from cells import Cell
 from cells.support.files import PathLike
 from estimators import Estimate
-from hal import BenchInfo, Command, Sample, Setpoint
+from hal import BenchInfo, Command, Contactor, Sample, Setpoint
 
 _NOTHING_ALLOWED = Limits()
 _STATE_NEWS = {
@@ -73,20 +75,34 @@ class PackManager:
         self.sensors = Sensors(cell, bench)
         self.estimation = Estimation(cell, bench.series, estimator, chosen.strategies, initial_soc, tuning or {})
         self.states = StateMachine(chosen.contactor, bench.contactor, cell.capacity_ah * bench.parallel)
-        self.protection = Protection(rules(cell, bench, self.sensors, self.states), chosen.protection)
+        self.cross_checks, self.sent = CrossChecks(cell, bench, self.sensors, chosen.tolerance), SentLimits()
+        all_rules = rules(cell, bench, self.sensors, self.cross_checks, self.states, self.sent)
+        self.protection = Protection(all_rules, chosen.protection)
         self.health = Health(cell, bench.series)
         self.limiter, self._gauge = Limiter(cell, bench, chosen.limits, self.health), Gauge(cell, bench, self.health)
         self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
-        self._memory = Memory(cell, bench, self.estimation, self.health)
+        self._memory = Memory(cell, bench, self.estimation, self.health, self.protection)
         self._estimate = Estimate(np.full(bench.series, math.nan))
         self.wanted = False  # set this to close the contactor, by way of precharge
         self.events: list[Event] = []  # for the caller to take away
+        self.events += [{"kind": "alert", "message": warning} for warning in self.limiter.warnings]
 
     def observe(self, sample: Sample) -> Status:
-        sensors, protection = self.sensors, self.protection
+        """Take in a sample: protect the pack, then estimate its state."""
+        self.protect(sample)
+        return self.estimate()
+
+    def protect(self, sample: Sample) -> None:
+        """The first half of `observe`. It calls no estimator, so the loop can act on a trip before one runs."""
+        sensors = self.sensors
         sensors.take(sample)
-        self.events += protection.check(sensors.dt_s)
+        self.cross_checks.take(bool(self.protection.trips), self.events)
+        self.events += self.protection.check(sensors.dt_s, sensors.current.loaded)
         self._move_on()
+
+    def estimate(self) -> Status:
+        """The second half of `observe`."""
+        sensors, protection = self.sensors, self.protection
         if self._memory.checking:
             self.events += self._memory.check(sensors)
         estimates = self.estimation.step(sensors)
@@ -95,13 +111,13 @@ class PackManager:
         volts, heat = sensors.voltages, sensors.temperatures
         return Status(
             sensors.time_s,
-            sensors.current_a,
+            sensors.current.held_a,
             volts.lowest[0],
             volts.highest[0],
             heat.lowest[0],
             heat.highest[0],
             *self._gauge.read(self._estimate.soc),
-            _NOTHING_ALLOWED if protection.trips or not sensors.complete else self.limiter.limits(sensors),
+            self._limits(),
             estimates,
             self.states.state,
             protection.trips,
@@ -113,8 +129,9 @@ class PackManager:
         if not self.wanted:
             self._move_on()
         command = self.states.admit(setpoint)
+        self.sensors.expect(command)
         if self._balancer and self.states.state is State.RUN:
-            return command._replace(balancing=self._balancer.decide(self.sensors, self._estimate))
+            return command._replace(balancing=self._balancer.decide(self.sensors, self._estimate, self.events))
         return command
 
     def reset(self) -> None:
@@ -122,7 +139,7 @@ class PackManager:
         self.events += self.protection.reset()
 
     def state(self) -> dict[str, Any]:
-        """The estimators' state and the cells' health, as values that `json` can write."""
+        """The estimators' state, the cells' health and trips with `latch = true`, as values that `json` can write."""
         return self._memory.state(self._estimate)
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -134,8 +151,21 @@ class PackManager:
         voltage_v = np.full(self.bench.series, self.cell.ocv_v(0.5))
         for time_s in (0.0, 1.0):
             self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, 25.0)))
-        self.limiter.limits(self.sensors)
+        self.limiter.limits(self.sensors, (), recovering=False)
         self.cell.soc_at_ocv(voltage_v)
+
+    def _limits(self) -> Limits:
+        sensors, states, protection = self.sensors, self.states, self.protection
+        if self.bench.actuator and (self.wanted or states.told is not None or protection.trips):
+            # The feedback cannot show a command to close that has yet to be sent.
+            connected = states.state is State.RUN and not (
+                sensors.contactor_closed is False and states.told is Contactor.CLOSED
+            )
+        else:  # someone else has the contactor
+            connected = self.bench.actuator or sensors.contactor_closed is not False
+        if not (connected and sensors.complete and sensors.up_to_date):
+            return _NOTHING_ALLOWED
+        return self.limiter.limits(sensors, protection.forbidden, recovering="under-voltage" in protection.trips)
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.

@@ -11,6 +11,7 @@ from bms.kernels.health import DROP_V
 from bms.pack.estimation import Estimation
 from bms.pack.guard import Event
 from bms.pack.health import Health
+from bms.pack.protection import Protection
 from bms.pack.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
@@ -32,15 +33,20 @@ class _Saved(Settings):
     drop_v: list[float]
     health: dict[str, Any]
     estimators: dict[str, dict[str, dict[str, Any]]]
+    trips: list[str] = []  # those that only a person may clear  # noqa: RUF012
 
 
 class Memory:
-    def __init__(self, cell: Cell, bench: BenchInfo, estimation: Estimation, health: Health) -> None:
+    def __init__(
+        self, cell: Cell, bench: BenchInfo, estimation: Estimation, health: Health, protection: Protection
+    ) -> None:
+        self._protection = protection
         self._cell, self._bench, self._estimation, self._health = cell, bench, estimation, health
         self._soc = self._drop_v = np.full(bench.series, math.nan)  # as saved; a checked cell's SOC becomes NaN
         self.checking = False
 
     def state(self, estimate: Estimate) -> dict[str, Any]:
+        trips = [name for name in self._protection.trips if name in self._protection.manual_reset]
         return {
             "format": 1,
             "cell": self._cell.name,
@@ -50,6 +56,7 @@ class Memory:
             "drop_v": self._health.cells[:, DROP_V].tolist(),
             "health": self._health.state(),
             "estimators": {name: team.state() for name, team in self._estimation.teams.items()},
+            **({"trips": trips} if trips else {}),
         }
 
     def restore(self, state: Mapping[str, Any]) -> list[Event]:
@@ -66,7 +73,7 @@ class Memory:
             raise InputError("its figures are damaged. Name another file, or delete it to start afresh.") from None
         # A new simulation starts from rest. Real cells have rested for as long as nobody was watching.
         rested_s = max(time.time() - saved.saved_at, 0.0) if self._bench.real else _RESTED_S
-        events: list[Event] = []
+        events = self._protection.restore_trips(saved.trips)
         for name, team in estimation.teams.items():
             try:
                 team.restore(saved.estimators.get(name, {}))
@@ -83,7 +90,7 @@ class Memory:
     def check(self, sensors: Sensors) -> list[Event]:
         """Compare each cell's first voltage with its saved SOC. If one does not fit, the estimators start afresh."""
         due = np.flatnonzero(np.isfinite(self._soc) & np.isfinite(sensors.voltages.fresh))
-        if not len(due) or not (math.isfinite(sensors.current_a) or not self._bench.measures_current):
+        if not len(due) or not (math.isfinite(sensors.current.held_a) or not self._bench.measures_current):
             return []
         low_v, high_v = self._window_v(due, sensors)
         voltage_v, saved_soc = sensors.voltages.fresh[due], self._soc[due]
@@ -104,7 +111,7 @@ class Memory:
         error_v = cell.model_error.voltage_v.on_grid(soc, 25.0)[0]
         margin_v = np.maximum(2 * error_v, _LEAST_MARGIN_V) + cell.hysteresis_v()
         # The drop that it had when saved may not have gone, and a current that flows now adds its own.
-        flowing_a = np.nan_to_num(sensors.current_a) / self._bench.parallel
+        flowing_a = np.nan_to_num(sensors.current.held_a) / self._bench.parallel
         drops_v = np.array([self._drop_v[due], np.full(len(due), 4 * flowing_a * cell.resistance_ohm())])
         low_v = cell.ocv_v(soc - _SOC_MARGIN) - margin_v - np.maximum(drops_v, 0).sum(axis=0)
         return low_v, cell.ocv_v(soc + _SOC_MARGIN) + margin_v - np.minimum(drops_v, 0).sum(axis=0)

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from bms.pack.balancing import BalancingSettings
-from bms.pack.capability import LimitSettings
 from bms.pack.contactor import ContactorSettings
 from bms.pack.guard import RuleSettings
+from bms.pack.limits import LimitSettings
+from bms.pack.tolerance import ToleranceSettings
 from cells.support.settings import Seconds, Settings, format_version
 
 
@@ -19,10 +20,19 @@ class BroadcastSettings(Settings):
     driver: dict[str, Any] = {}  # noqa: RUF012
 
 
+class ArmingSettings(Settings):
+    """Overrides for what arming a real bench refuses."""
+
+    max_period_s: Seconds | None = Field(default=None, gt=0)  # left out, it follows from the scenario's current
+    check_resting_voltage: bool = True
+
+
 class PackSettings(Settings):
     format: Annotated[int, format_version(1)] = 1
     contactor: ContactorSettings = ContactorSettings()
     protection: dict[str, RuleSettings] = {}  # noqa: RUF012
+    tolerance: ToleranceSettings = ToleranceSettings()
+    arming: ArmingSettings = ArmingSettings()
     limits: LimitSettings = LimitSettings()
     balancing: BalancingSettings = BalancingSettings()
     strategies: dict[int, str] = {}  # by cell number, in place of the first estimator  # noqa: RUF012

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from bms.followers import StateFile
 from bms.interrupts import undisturbed
 from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
@@ -16,6 +16,8 @@ from bms.record.folder import FORMAT, RecordError, RunFolder
 from bms.record.result import Outcome, Result
 from bms.record.table import Block, Group, Table
 from bms.record.tally import Tally
+from bms.state_file import StateFile
+from bms.worker import Worker
 from cells.support.arrays import Floats
 from cells.support.files import PathLike
 from hal import Sample
@@ -23,6 +25,11 @@ from scenarios.jury import Jury
 
 _PACK_COLUMNS = ("pack_soc", "energy_wh", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w")
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
+_DISK_PATIENCE_S = 30.0
+
+
+def _stalled() -> RecordError:
+    return RecordError(f"the disk has taken nothing for {_DISK_PATIENCE_S:g} s.")
 
 
 class Recorder:
@@ -34,7 +41,9 @@ class Recorder:
         out: PathLike | None,
         state_file: StateFile | None,
         jury: Jury | None,
+        live: bool,
     ) -> None:
+        self._disk = Worker("disk", live)
         bench, names = manager.bench, list(manager.estimation.teams)
         self._has_reference, self._heading, self._state_file, self._jury = has_reference, heading, state_file, jury
         self._balancing = bench.balancing and (manager.settings.balancing.by != "off" or not bench.actuator)
@@ -60,7 +69,7 @@ class Recorder:
             self._folder.write_summary(self._summary(Outcome.RUNNING, ""))
 
     def add(self, sample: Sample, status: Status, soc_ref: Floats | None) -> None:
-        parts = [(sample.time_s, self._sensors.fresh_a), sample.voltage_v, sample.temperature_c]
+        parts = [(sample.time_s, self._sensors.current.fresh_a), sample.voltage_v, sample.temperature_c]
         if self._has_reference:
             parts.append(self._unknown if soc_ref is None else soc_ref)
         if self._balancing:
@@ -91,33 +100,43 @@ class Recorder:
         with undisturbed():
             self._table.flush()
             if self._folder and self._events:
-                self._folder.add_events(self._events)
-                self._events.clear()
+                events, self._events = self._events, []
+                self._disk.submit(partial(self._folder.add_events, events))
             if self._state_file:
-                self._state_file.keep_up()
+                self._state_file.keep_up(self._disk)
+        if self._disk.stalled_s > _DISK_PATIENCE_S:
+            raise _stalled()
 
     def finish(self, outcome: Outcome, reason: str, extra: Mapping[str, Any]) -> Result:
         try:
             self.flush()
             if self._state_file and outcome is not Outcome.ERROR:
-                self._state_file.save()
+                self._state_file.save(self._disk)
+            self._drain()
             summary = {**self._summary(outcome, reason), **extra}
             if self._folder:
-                self._folder.write_summary(summary)
+                self._disk.submit(partial(self._folder.write_summary, summary))
+                self._drain()
         except RecordError as error:
             summary = {**self._summary(Outcome.RECORD_FAILED, str(error)), **extra}
             with suppress(RecordError):
-                assert self._folder
-                self._folder.write_summary(summary)
+                if self._folder:
+                    self._disk.submit(partial(self._folder.write_summary, summary))
         if self._folder:
-            self._folder.close()
+            with suppress(RecordError):
+                self._disk.submit(self._folder.close)
+                self._drain()
             return Result(summary, self._folder.path, None, None)
         samples = dict(self._table.split(np.concatenate(self._blocks))) if self._blocks else {}
         return Result(summary, None, samples, self._events)
 
+    def _drain(self) -> None:
+        if not self._disk.drain(_DISK_PATIENCE_S):
+            raise _stalled()
+
     def _take_block(self, rows: Floats, block: Block) -> None:
         if self._folder:
-            self._folder.add_rows(rows)
+            self._disk.submit(partial(self._folder.add_rows, rows.copy()))
         else:
             self._blocks.append(rows.copy())
         self._tally.add(block)

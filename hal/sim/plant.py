@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cells import Cell
+from cells.cell import Cell, thermal_of
 from cells.support.arrays import Flags, Floats
 from cells.support.errors import InputError
 from hal.kernels import string
@@ -81,10 +81,9 @@ def _rig_entries(cell: Cell, options: SimOptions, series: int, parallel: int, pe
 
     # Left to itself, the rig is strong enough to take a pack well past its limits: stopping that is the manager's job.
     strong_a = 1.8 * parallel * max(cell.limits.max_discharge_a, cell.limits.max_charge_a)
-    thermal, supply, load = cell.thermal, options.supply, options.load
+    thermal, supply, load = thermal_of(cell), options.supply, options.load
     rig = np.zeros(string.ENTRIES)
-    rig[string.HEAT_CAPACITY] = thermal.heat_capacity_j_per_k if thermal else 20 * cell.capacity_ah
-    rig[string.COOLING] = thermal.cooling_w_per_k if thermal else 0.06 * cell.capacity_ah ** (2 / 3)
+    rig[string.HEAT_CAPACITY], rig[string.COOLING] = thermal.heat_capacity_j_per_k, thermal.cooling_w_per_k
     rig[string.PERIOD_S], rig[string.PARALLEL] = period_s, parallel
     rig[string.SUPPLY_A], rig[string.LOAD_A] = (
         given(supply.max_current_a, strong_a),
