@@ -37,7 +37,8 @@ class Conductor(Watcher):
         bench, scenario = manager.bench, player.scenario
         first_fault_s = min((fault.at for fault in scenario.faults), default=0.0)
         names = list(manager.estimation.teams), manager.protection.names
-        run = Run(*names, bench.series, bench.sensors, has_reference, first_fault_s, bench.stale_after_s)
+        timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
+        run = Run(*names, bench.series, bench.sensors, has_reference, first_fault_s, *timeouts_s)
         self.jury: Jury = Jury(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
@@ -63,7 +64,9 @@ class Conductor(Watcher):
             self._stop(status, Outcome.DONE)
         elif self._started or self._start(status):
             setpoint = self._play(status)
-        return self._manager.command(setpoint)
+        command = self._manager.command(setpoint)
+        self._switch_check.expect(command)
+        return command
 
     def conclude(self, outcome: Outcome, reason: str) -> tuple[Outcome, str, dict[str, Any]]:
         trips = self.jury.unexpected_trips()

@@ -18,7 +18,6 @@ from scenarios.coverage import Coverage
 
 _UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
 _OF_THE_REFERENCE = ("soc_error", "soc_rmse", "soc_spread", "true_soc")
-_SLOWEST_TEMPERATURE_S = 10.0  # as the stale-temperature protection allows
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Run:
     has_reference: bool
     first_fault_s: float
     stale_after_s: float
+    temperature_stale_after_s: float
 
 
 class End(Enum):
@@ -120,7 +120,7 @@ class Bound(Settings):
         if (self.cell or 1) > (count := run.sensors if self.signal == "temperature_c" else run.series):
             raise InputError(f"the bench has {count} such channels.")
         channels = 1 if self.cell or self.signal == "current_a" else count
-        timeout_s = max(run.stale_after_s, _SLOWEST_TEMPERATURE_S * (self.signal == "temperature_c"))
+        timeout_s = run.temperature_stale_after_s if self.signal == "temperature_c" else run.stale_after_s
         coverage = Coverage(channels, self.after, timeout_s) if self.signal in _UNITS else None
         return _BoundJudge(self, self.estimator or run.estimators[0], coverage)
 
