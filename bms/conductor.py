@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bms.arming import check_resting_voltage
 from bms.drivers import Watcher
 from bms.pack.contactor import State
 from bms.pack.manager import PackManager, Status
@@ -99,6 +100,8 @@ class Conductor(Watcher):
             self._first_s = status.time_s
         if status.state is State.RUN:
             session = self._player.session
+            for warning in check_resting_voltage(self._manager, session.start_soc, refuse=self._manager.bench.real):
+                session.tell("alert", warning)
             if math.isnan(session.start_soc) and "soc" in self._player.needs:
                 session.start_soc = self._resting_soc(status)
                 session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")

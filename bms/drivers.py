@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from bms.arming import check_resting_voltage
 from bms.pack.manager import PackManager, Status
 from bms.record.result import Outcome
 from hal import Command
@@ -41,10 +42,14 @@ class Monitor(Watcher):
 
     def __init__(self, manager: PackManager, duration_s: float) -> None:
         super().__init__(duration_s, open_ended=True)
-        self._manager = manager
+        self._manager, self._checked = manager, False
 
     def decide(self, status: Status) -> None:
         super().decide(status)
+        if not self._checked and self._manager.sensors.complete:
+            self._checked = True
+            for warning in check_resting_voltage(self._manager, math.nan, refuse=False):
+                self._manager.events.append({"kind": "alert", "message": warning})
         if status.trips:
             protection = self._manager.protection
             self._manager.events += protection.reset(but=protection.manual_reset)

@@ -8,10 +8,11 @@ import numpy as np
 
 import hal
 from bms import wording
+from bms.arming import require_armed
 from bms.conductor import Conductor
 from bms.drivers import Monitor, Watcher
 from bms.record.result import Result
-from bms.setup import Options, Setup, require_armed
+from bms.setup import Options, Setup
 from cells import Cell
 from cells.support import units
 from cells.support.errors import InputError, located
@@ -45,11 +46,12 @@ def run(
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
     player = Player(scenario, cell, bench.info, bench.simulation)
+    warnings = setup.period_warnings(player.peak_a) + player.warnings
     conductor = Conductor(player, setup.manager, bench.has_reference)
     player.set_stage(start)
     if bench.info.real and setup.viewer:
         setup.viewer.tell(0.0, {"kind": "note", "message": wording.arming(cell, bench.info)})
-    return setup.go("run", scenario.name, conductor, player.warnings, scenario=scenario.as_dict(), start_soc=start)
+    return setup.go("run", scenario.name, conductor, warnings, scenario=scenario.as_dict(), start_soc=start)
 
 
 def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, **options: Unpack[Options]) -> Result:
@@ -57,7 +59,7 @@ def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, 
     log = with_step_starts(log if isinstance(log, hal.Log) else hal.read_log(log))
     setup = Setup(LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel})), cell, **options)
     require_same_cell(log, cell)
-    return setup.go("replay", Path(log.name).name, Watcher(log.duration_s), log.warnings)
+    return setup.go("replay", Path(log.name).name, Watcher(log.duration_s), [*log.warnings, *setup.period_warnings()])
 
 
 def require_same_cell(log: hal.Log, cell: Cell) -> None:
@@ -75,4 +77,4 @@ def monitor(bench: hal.Bench, *, cell: Cell, duration: float | str | None = None
         duration_s = parse_duration_s(duration) or math.inf
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
         setup = Setup(watched, cell, **options)
-        return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), [])
+        return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), setup.period_warnings())

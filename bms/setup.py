@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, TypedDict
 
 import hal
+from bms.arming import check_period, require_armed
 from bms.broadcaster import Broadcaster
 from bms.drivers import Watcher
 from bms.loop import Loop, is_live
@@ -15,7 +16,7 @@ from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
 from bms.state_file import StateFile
 from bms.viewer import Viewer
-from cells import Cell, InputError
+from cells import Cell
 from cells.support.files import PathLike
 
 
@@ -31,17 +32,6 @@ class Options(TypedDict, total=False):
     arm: bool  # allows current on a real bench, and status frames on a real bus
     out: PathLike | None  # the run folder; without one, the result holds the samples
     viewer: Viewer | None
-
-
-def require_armed(what: str, cell: Cell, arm: bool) -> None:
-    """What it takes to make current flow in real cells, whether by a bench or by an inverter."""
-    if not arm:
-        raise InputError(f"{what} can make current flow in real cells. To allow that, arm it (--arm).")
-    if cell.limits.inferred:
-        raise InputError(
-            f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred from logs. Before driving real cells, "
-            "write the datasheet's limits into the cell file and remove them from `inferred`."
-        )
 
 
 @dataclass
@@ -62,6 +52,11 @@ class Setup:
         self.manager = self._new_manager()
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
+
+    def period_warnings(self, peak_a: float = 0.0) -> list[str]:
+        """Of a period too slow for protection. Where real current depends on it, that is an InputError."""
+        info, address = self.bench.info, self.manager.settings.broadcast.address
+        return list(check_period(self.manager, peak_a, info.real and (info.actuator or Broadcaster.is_real(address))))
 
     def go(self, kind: str, name: str, driver: Watcher, warnings: Sequence[str], **settings: Any) -> Result:
         bench, manager, live = self.bench, self.manager, is_live(self.bench.info)

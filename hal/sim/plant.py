@@ -27,6 +27,10 @@ class Plant:
     def soc(self) -> Floats:
         return self._states[:, 0].copy()
 
+    @property
+    def temperature_c(self) -> Floats:
+        return self.cells[:, string.TEMPERATURE_C].copy()
+
     def start(self, soc: float | None, ambient_c: float) -> None:
         """Rest every cell at the ambient temperature, around `soc`. None means the listed values, or else full."""
         if soc is None and self._listed("soc"):
