@@ -83,7 +83,8 @@ def arming(cell: Cell, bench: BenchInfo) -> str:
         f"ARMED: {bench.series}s{bench.parallel}p {cell.name}, {cell.capacity_ah:g} Ah, on {bench.name}. Each cell: "
         f"{limits.min_voltage_v:g} to {limits.max_voltage_v:g} V, {limits.max_discharge_a:g} A out, "
         f"{limits.max_charge_a:g} A in, {heat if bench.sensors else 'NO TEMPERATURE SENSOR'}. "
-        f"Watchdog: {'yes' if bench.watchdog else 'NONE'}. Contactor: {'yes' if bench.contactor else 'NONE'}."
+        f"Watchdog: {'yes' if bench.watchdog else 'NONE in the hardware, so a lost link leaves the current on'}. "
+        f"Contactor: {'yes' if bench.contactor else 'NONE'}."
     )
 
 

@@ -120,22 +120,66 @@ class Battery:
 
 
 class Scpi:
-    """An instrument. It knows only the forms in its dialect, and queues an error for anything else."""
+    """An instrument with three channels, of which one has the battery. It queues an error for any form it lacks.
 
+    `modes` are left on by an earlier user, on that channel. A `stuck` one ignores the command that ends it.
+    """
+
+    # The identity, then the header of each thing that can be set and asked for.
     DIALECTS = {  # noqa: RUF012
-        "rigol-dp800": ("RIGOL TECHNOLOGIES,DP832,1,0", ":OUTP", ":VOLT", ":CURR", ":OUTP:OVP:VAL", ""),
-        "keysight-e36312a": ("Keysight Technologies,E36312A,1,0", "OUTP", "VOLT", "CURR", "VOLT:PROT", ",? ?\\(@1\\)"),
-        "keysight-e3631a": ("HEWLETT-PACKARD,E3631A,0,1", "OUTP", "VOLT", "CURR", None, ""),
-        "siglent-spd": ("Siglent Technologies,SPD3303X,1,0", "OUTP CH1,", "CH1:VOLT", "CH1:CURR", None, "( CH1)?"),
-        "rigol-dl3000": ("RIGOL TECHNOLOGIES,DL3021,1,0", ":INP", None, ":CURR:LEV", ":CURR:VON", ""),
-        "siglent-sdl1000x": ("Siglent,SDL1020X-E,1,0", ":INPUT", None, ":CURR:LEV:IMM", ":VOLT:LEV:ON", ""),
+        "rigol-dp800": (
+            "RIGOL TECHNOLOGIES,DP832,1,0",
+            {"OUTP": "on", "VOLT": "volt", "CURR": "curr", "OUTP:OVP:VAL": "limit", "OUTP:OVP": "ovp"}
+            | {"TIMER": "timer", "DELAY": "delayer", "OUTP:TRAC": "tracking"},
+        ),
+        "keysight-e36312a": (
+            "Keysight Technologies,E36312A,1,0",
+            {"OUTP": "on", "VOLT": "volt", "CURR": "curr", "VOLT:PROT": "limit", "OUTP:DEL:FALL": "off-delay"}
+            | {"VOLT:MODE": "voltage-list", "CURR:MODE": "current-list", "OUTP:TRAC": "tracking"}
+            | {"OUTP:COUP:CHAN": "coupling", "OUTP:PAIR": "pair"},
+        ),
+        "keysight-e3631a": (
+            "HEWLETT-PACKARD,E3631A,0,1",
+            {"OUTP": "on", "VOLT": "volt", "CURR": "curr", "OUTP:TRAC": "tracking"},
+        ),
+        "siglent-spd": (
+            "Siglent Technologies,SPD3303X,1,0",
+            {"OUTP": "on", "VOLT": "volt", "CURR": "curr", "TIMER": "timer", "OUTP:TRACK": "pair"},
+        ),
+        "rigol-dl3000": (
+            "RIGOL TECHNOLOGIES,DL3021,1,0",
+            {"INP": "on", "CURR:LEV": "curr", "CURR:VON": "limit", "FUNC:MODE": "battery", "TRAN": "transient"},
+        ),
+        "siglent-sdl1000x": (
+            "Siglent,SDL1020X-E,1,0",
+            {"INPUT": "on", "CURR:LEV:IMM": "curr", "VOLT:LEV:ON": "limit", "FUNC:MODE": "list", "FUNC": "list"}
+            | {"SHORT:STATE": "short", "EXT:MODE": "external"},
+        ),
     }
-    HARMLESS = r"\*CLS|:?INST:NSEL 1|SYST:REM|:OUTP:OVP ON|:FUNC CURR(ENT)?|:CURR:I?RANG \w+|:VOLT:LATC:STAT OFF|"
+    CHANNEL = {  # noqa: RUF012
+        "rigol-dp800": r"^SOUR(\d):|CH(\d),?",
+        "keysight-e36312a": r",? ?\(@(\d)\)",
+        "siglent-spd": r"^CH(\d):|CH(\d),?",
+    }
+    # What each mode's query gives when it is off and on, and the argument that ends it.
+    MODES = {  # noqa: RUF012
+        **dict.fromkeys(("timer", "delayer", "tracking", "transient"), ("OFF", "ON", "OFF")),
+        **dict.fromkeys(("voltage-list", "current-list"), ("FIX", "LIST", "FIX")),
+        "off-delay": ("+0.000000E+00", "+5.000000E-01", "0"),
+        "coupling": ("NONE", '"CH1,CH2"', "NONE"),
+        "pair": ("OFF", "ser", "0"),
+        "battery": ("FIX", "BATT", "FIX"),
+        "list": ("BASIC", "LIST", "CURRENT"),
+        "short": ("0", "1", "OFF"),
+        "external": ("INT", "EXTI", "INT"),
+    }
+    HARMLESS = r"SYST:REM|ABOR|FUNC CURR|CURR:I?RANG \w+|VOLT:LATC:STAT OFF|"
 
-    def __init__(self, model, battery, most_a=40):
-        self.identity, *words, self.suffix = self.DIALECTS[model]
-        self.words = dict(zip(words, ("on", "volt", "curr", "limit"), strict=True))
-        self.battery, self.state = battery, battery.supply if words[1] else battery.load
+    def __init__(self, model, battery, most_a=40, channel=1, modes=(), stuck=False):
+        self.model, (self.identity, self.words) = model, self.DIALECTS[model]
+        self.battery, self.state = battery, battery.supply if "VOLT" in self.words else battery.load
+        self.channels = {number: dict.fromkeys(self.state, 0) for number in (1, 2, 3)} | {channel: self.state}
+        self.channel, self.selected, self.modes, self.stuck = channel, 1, set(modes), stuck
         self.most_a, self.heard, self.errors, self.partial, self.deaf = most_a, [], [], b"", False
 
     def __call__(self, received):
@@ -146,42 +190,71 @@ class Scpi:
 
     def hear(self, line):
         self.heard.append(line)
-        line = re.sub(f"{self.suffix}$", "", line)
-        own_a = max(self.battery.current_a() * (1 if self.state is self.battery.load else -1), 0)
-        if re.fullmatch(r":?MEAS:(VOLT|CURR)(:DC)?\?", line):
-            return f"{sum(self.battery.voltages_v()) if 'VOLT' in line else own_a:.4E}"
-        if line in ("*IDN?", "SYST:STAT?"):
-            return self.identity if line == "*IDN?" else hex(4 + 16 * self.state["on"])
-        if line == "SYST:ERR?":
-            return '-113,"Undefined header"' if self.errors else '+0,"No error"'
-        if line.endswith("?") and line[:-1] in self.words:
-            return self.state[self.words[line[:-1]]]
-        if (match := re.fullmatch(r"(.+?) ?(ON|OFF|[\d.]+)", line)) and match[1] in self.words:
-            key, value = self.words[match[1]], {"ON": 1, "OFF": 0}.get(match[2], match[2])
-            if key != "curr" or float(value) <= self.most_a:
-                self.state[key] = int(value) if key == "on" else float(value)
-        elif not re.fullmatch(self.HARMLESS, line):
-            self.errors.append(line)
+        return [self._obey(part.removeprefix(":")) for part in line.split(";")][-1]
+
+    def _obey(self, command):
+        named = re.search(self.CHANNEL.get(self.model, "$^x"), command)
+        channel = int(named[named.lastindex]) if named else self.selected
+        command = command.replace(named[0], "").strip() if named else command
+        header, _, argument = command.partition(" ")
+        if header.endswith("?") and (answer := self._answer(header[:-1], channel)) is not None:
+            return answer
+        key = self.words.get(header)
+        if header == "INST:NSEL":
+            self.selected = int(argument)
+        elif header == "*CLS":
+            self.errors.clear()
+        elif key in self.MODES:
+            if argument == self.MODES[key][2] and self._reaches(key, channel) and not self.stuck:
+                self.modes.discard(key)
+        elif key:
+            value = float({"ON": 1, "OFF": 0}.get(argument, argument))
+            if key != "curr" or value <= self.most_a:
+                self.channels[channel][key] = int(value) if key == "on" else value
+        elif not re.fullmatch(self.HARMLESS, command):
+            self.errors.append(command)
         return None
 
+    def _reaches(self, mode, channel):
+        is_shared = mode in ("coupling", "pair") or (mode == "tracking" and self.model != "rigol-dp800")
+        return is_shared or channel == self.channel
 
-def jbd_board(battery):
+    def _answer(self, header, channel):
+        if re.fullmatch(r"MEAS:(VOLT|CURR)(:DC)?", header):
+            own_a = max(self.battery.current_a() * (1 if self.state is self.battery.load else -1), 0)
+            return f"{(sum(self.battery.voltages_v()) if 'VOLT' in header else own_a) * (channel == self.channel):.4E}"
+        if header == "SYST:STAT":
+            outputs = 16 * self.channels[1]["on"] + 32 * self.channels[2]["on"]
+            return hex(4 + 8 * ("pair" in self.modes) + outputs + (32 << self.channel) * ("timer" in self.modes))
+        if (key := self.words.get(header)) in self.MODES:
+            return self.MODES[key][key in self.modes and self._reaches(key, channel)]
+        error = '-113,"Undefined header"' if self.errors else '+0,"No error"'
+        return {"*IDN": self.identity, "SYST:ERR": error}.get(header, self.channels[channel].get(key))
+
+
+def jbd_board(battery, **fields):
+    """Its `fields` may be changed while it runs: `switches` is the FET byte, and the others are raw counts too."""
+
     def reply(register, data):
         checksum = 0x10000 - len(data) - sum(data)
         return bytes([0xDD, register, 0, len(data)]) + data + struct.pack(">HB", checksum, 0x77)
 
     def answer(received):
-        if received == bytes.fromhex("DD A5 03 00 FF FD 77"):
-            current = round(-100 * battery.current_a())
-            return reply(3, struct.pack(">Hh17xBBH", 0, current, len(battery.socs), 1, 2981))
+        if received == bytes.fromhex("DD A5 03 00 FF FD 77") and not fields.get("silent"):
+            usual = {"current": round(-100 * battery.current_a()), "remaining": 0, "capacity": 0}
+            values = (usual | {"protection": 0, "switches": 3} | fields).values()
+            return reply(3, struct.pack(">2xhHH8xH2xBBBH", *list(values)[:5], len(battery.socs), 1, 2981))
         if received == bytes.fromhex("DD A5 04 00 FF FC 77"):
             return reply(4, b"".join(struct.pack(">H", round(1000 * volts)) for volts in battery.voltages_v()))
         return b""
 
+    answer.fields = fields
     return answer
 
 
-def daly_board(battery, sign=1):
+def daly_board(battery, sign=1, **fields):
+    """Its `fields` may be changed while it runs: `switches` as on a JBD board, and `remaining` in mAh."""
+
     def reply(command, data):
         frame = bytes([0xA5, 1, command, 8]) + data.ljust(8, b"\0")
         return frame + bytes([sum(frame) & 0xFF])
@@ -191,17 +264,20 @@ def daly_board(battery, sign=1):
             return b""
         current_a, millivolts = (
             battery.current_a(),
-            [round(1000 * volts) for volts in battery.voltages_v()] + [9999] * 2,
+            [round(1000 * volts) for volts in battery.voltages_v()] + [3999] * 2,
         )
+        mode, switches = 2 if current_a > 0 else 1 if current_a < 0 else 0, fields.get("switches", 3)
+        state = struct.pack(">BBBxI", mode, switches & 1, switches >> 1, fields.get("remaining", 0))
         frames = {
             0x90: [struct.pack(">HHH", 0, 0, 30000 + round(10 * sign * current_a))],
-            0x93: [bytes([2 if current_a > 0 else 1 if current_a < 0 else 0])],
+            0x93: [] if fields.get("silent") else [state],
             0x94: [bytes([len(battery.socs), 1])],
             0x95: [struct.pack(">B3H", 1 + k // 3, *millivolts[k : k + 3]) for k in range(0, len(battery.socs), 3)],
             0x96: [bytes([1, 65, 255])],
         }
         return b"".join(reply(received[2], data) for data in frames[received[2]])
 
+    answer.fields = fields
     return answer
 
 

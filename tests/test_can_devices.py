@@ -6,7 +6,7 @@ import can
 import cantools
 import numpy as np
 import pytest
-from emulators import SMALL_DBC, every, needs_pty, on_pty, slcan
+from emulators import SMALL_DBC, Battery, can_device, every, needs_pty, on_pty, slcan
 from support import ROOT
 
 import hal
@@ -203,3 +203,12 @@ def test_the_record_of_a_log_with_no_current_can_be_replayed(cli, data, example)
     )
     again = cli("replay", "a/samples.csv", *shared)
     assert again.json["samples"] == first.json["samples"]
+
+
+@needs_pty
+@pytest.mark.parametrize("series", [1, 2])
+def test_a_can_device_with_more_cells_than_series_has_unwatched_cells(small, series):
+    with on_pty(can_device(Battery([0.5, 0.5]))) as port:
+        keys = {"address": f"slcan:{port}", "series": series, "voltage": {"signal": "V*"}}
+        with hal.open_bench(small, **keys) as bench:
+            assert [bench.read().unwatched_cells for _ in range(5)][-1] == (series == 1)

@@ -126,7 +126,12 @@ def test_a_lost_link_says_that_the_output_may_be_on_and_stops_the_other_instrume
     with rig(battery) as (options, (_, load)):
         options["load"]["timeout_s"] = 0.3
         hear = load.hear
-        load.hear = lambda line: None if battery.supply["on"] else hear(line)
+
+        def hear_until_the_charge_begins(line):
+            load.deaf = bool(battery.supply["on"])
+            return None if load.deaf else hear(line)
+
+        load.hear = hear_until_the_charge_begins
         result = run(["Charge at 1C for 5 s"], **ACCEPTED, **options)
     assert (result.status, battery.supply["on"]) == ("bench-failed", 0)
     assert "OUTPUT MAY STILL BE ON" in result.summary["warnings"][0]

@@ -2,16 +2,19 @@ import itertools
 import random
 import time
 from collections import Counter
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from emulators import Battery, daly_board, every, needs_pty, on_pty
-from support import ROOT
+from emulators import Battery, daly_board, every, jbd_board, needs_pty, on_pty
+from support import ROOT, linear_cell
 
 import hal
 from cells import InputError
 from hal.devices import daly, jbd, line_forms
+from hal.devices.current_unit import CurrentUnitCheck
 from hal.devices.lines import LineDecoder
+from hal.devices.mapping import SURPLUS
 from hal.registry import bench_options
 
 # Captured from real boards, and published by esphome-jbd-bms, dalybms and dbus-serialbattery.
@@ -62,6 +65,95 @@ def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
             assert bench.read().current_a == 5
 
 
+@contextmanager
+def board_bench(kind, battery=None, keys=(), **fields):
+    """Yields a bench, and its emulator's fields."""
+    board = {"jbd": jbd_board, "daly": daly_board}[kind](battery or Battery(), **fields)
+    with on_pty(board) as port, hal.open_bench(f"{kind}:{port}", period_s=0.01, **dict(keys)) as bench:
+        yield bench, board.fields
+
+
+@needs_pty
+@pytest.mark.parametrize(
+    ("fields", "keys", "current_a", "note"),
+    [
+        ({"current": -1500}, {}, 15, ""),
+        ({"current": -1500, "switches": 0x83}, {}, 150, ""),
+        ({"current": -1500}, {"current_unit_a": "100 mA"}, 150, ""),
+        ({"current": -1500, "switches": 0x83}, {"current_unit_a": 0.1}, 150, ""),
+        ({"current": -1500, "switches": 0x83}, {"current_unit_a": 0.01}, 15, "flags a unit of 0.1 A"),
+        ({"current": -0x8000}, {}, np.inf, "current field is at its end"),
+        ({"current": 0x7FFF}, {}, -np.inf, "current field is at its end"),
+        ({"capacity": 0xFFFF}, {}, 0, "at most 655.35 Ah"),
+        ({"capacity": 8400}, {"cell": linear_cell(), "parallel": 420}, 0, "at most 655.35 Ah"),
+        ({"capacity": 8400, "switches": 0x83}, {"cell": linear_cell(), "parallel": 420}, 0, ""),
+        ({"capacity": 2800}, {"cell": linear_cell(), "parallel": 140}, 0, "factor of ten from the 280 Ah"),
+        ({"capacity": 2800}, {"cell": linear_cell(), "parallel": 140, "current_unit_a": 0.1}, 0, ""),
+        ({"capacity": 25000}, {"cell": linear_cell(), "parallel": 140}, 0, ""),
+    ],
+)
+def test_jbds_100_ma_flag_is_read_and_a_unit_in_doubt_is_noted_once(fields, keys, current_a, note):
+    with board_bench("jbd", keys=keys, **fields) as (bench, _):
+        first, second = bench.read(), bench.read()
+    assert (first.current_a, first.charge_allowed, second.notes) == (current_a, True, ())
+    assert [note in each for each in first.notes] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(("factor", "doubted"), [(1, False), (2, False), (10, True), (0.1, True), (0, False)])
+def test_a_current_that_is_tenfold_from_the_boards_own_count_is_doubted(factor, doubted):
+    check = CurrentUnitCheck(100)
+    notes = [check.of_charge(time_s, 20, round(80 - factor * 20 * time_s / 3600, 2)) for time_s in range(600)]
+    assert any(notes) == doubted
+
+
+def test_a_board_that_corrects_its_remaining_capacity_once_is_not_doubted():
+    check = CurrentUnitCheck(100)
+    assert not any(check.of_charge(time_s, -36, 80 + time_s / 100 + 0.45 * (time_s >= 45)) for time_s in range(99))
+
+
+@needs_pty
+@pytest.mark.parametrize(("kind", "counts_per_ah"), [("jbd", 100), ("daly", 1000)])
+def test_a_board_whose_charge_moves_tenfold_is_noted(kind, counts_per_ah):
+    battery, notes = Battery(speed=0), []
+    battery.load |= {"on": 1, "curr": 36}
+    with board_bench(kind, battery) as (bench, fields):
+        start_s = time.monotonic()
+        while not notes and time.monotonic() < start_s + 30:
+            fields["remaining"] = round(counts_per_ah * (50 - (time.monotonic() - start_s) / 10))
+            notes += bench.read().notes
+    assert "unit of current is in doubt" in notes[0]
+
+
+@needs_pty
+@pytest.mark.parametrize("kind", ["jbd", "daly"])
+def test_a_boards_own_switches_are_in_every_sample_at_rest_too(kind):
+    def read(**changes):
+        fields.update(changes)
+        sample = bench.read()
+        return sample.charge_allowed, sample.discharge_allowed, " ".join(sample.notes)
+
+    with board_bench(kind) as (bench, fields):
+        assert read() == (True, True, "")
+        because = " Its protection reports cell over-voltage, charge over-current." * (kind == "jbd")
+        note = f"the board's charge switch is OFF and its discharge switch is on.{because}"
+        assert [read(switches=0b10, protection=0x101), read()] == [(False, True, note), (False, True, "")]
+        assert [read(silent=True), read()] == [(False, True, ""), (False, None, "")]
+        assert read(silent=False, switches=0b01, protection=0)[:2] == (True, False)
+        assert read(switches=0b11) == (True, True, "the board's charge switch is on and its discharge switch is on.")
+
+
+@needs_pty
+@pytest.mark.parametrize("kind", ["jbd", "daly"])
+def test_a_board_that_gains_a_cell_has_unwatched_cells(kind):
+    battery = Battery([0.5, 0.5], speed=0)
+    with board_bench(kind, battery) as (bench, _):
+        assert not bench.read().unwatched_cells  # a Daly frame's spare slot is no cell
+        battery.socs = [0.5, 0.5, 0.5, -2.4]
+        sample = bench.read()
+    assert (sample.unwatched_cells, *sample.voltage_v, sample.current_a) == (True, 3.625, 3.625, 0)
+    assert "beyond the 2 that are watched" in sample.notes[0]
+
+
 @pytest.mark.parametrize(
     ("scan", "code", "frame"), [(jbd.scan, 3, JBD_BASICS), (jbd.scan, 4, JBD_CELLS), (daly.scan, 0x95, DALY[0x95])]
 )
@@ -76,6 +168,52 @@ def test_no_changed_dropped_or_cut_byte_gets_a_wrong_reply_through(scan, code, f
         noise = bytes(chance.choices([*frame, chance.randrange(256)], k=chance.randrange(60)))
         assert set(scan(code, noise + frame, Counter())) == {right}
         assert (basics := jbd.decode_basics(noise)) is None or len(basics.temperatures_c) == noise[22]
+
+
+@pytest.mark.parametrize(
+    ("form", "voltage", "text", "surplus"),
+    [
+        ("labelled", {"signal": "v*"}, "v1:3.7,v2:3.7,v3:4.6", True),
+        ("labelled", {"signal": "v*"}, "v1:3.7\nv2:3.7\nv3:4.6", True),
+        ("labelled", {"signal": "v*"}, "v0:4.6,v1:3.7,v2:3.7", True),
+        ("labelled", {"signal": "v*"}, "v1:3.7,v2:3.7,v3:4600 mV", True),
+        ("labelled", {"signal": "v*"}, "v1:3.7,v2:3.7,v3:0,vcc:3.3,v9:2", False),  # v9 is the current
+        ("labelled", {"signal": "v*", "valid": {"ok*": 1}}, "v1:3.7,v2:3.7,v3:4.6,ok3:0", False),
+        ("labelled", {"signal": "v*", "valid": {"ok*": 1}}, "v1:3.7,v2:3.7,v3:4.6,ok3:1", True),
+        ("labelled", {"signal": ["v1", "v2"]}, "v1:3.7,v2:3.7,v3:4.6", False),
+        ("labelled", {"signal": "v", "index": "n"}, "n:2,v:4.6", True),
+        ("labelled", {"signal": "v", "index": "n", "first_index": 1}, "n:0,v:4.6", True),
+        ("labelled", {"signal": "v", "index": "n"}, "n:nan,v:3.7\nv:3.7", False),
+        ("json", {"signal": "cells.*"}, '{"cells":[3.7,3.7,4.6]}', True),
+        ("json", {"signal": "cells.*"}, '{"cells":[3.7,3.7,null]}', False),
+        ("columns", {"signal": "*"}, "3.7,3.7,4.6,0,0,0,0,0,0", False),
+    ],
+)
+def test_printed_cells_beyond_series_are_noticed(form, voltage, text, surplus):
+    current = {"signal": 9 if form == "columns" else "v9", "unit": "A", "positive": "discharge"}
+    keys = {"form": form, "columns": 9, "series": 2, "voltage": {**voltage, "unit": "V"}, "current": current}
+    decoder = LineDecoder(bench_options("lines:none", **keys)[1])
+    decoder.add(f"\n{text}\n".encode())
+    while decoder.fill():
+        decoder.begin_sample()
+    assert bool(decoder.collector.counts[SURPLUS]) == surplus
+
+
+@needs_pty
+@pytest.mark.parametrize(("refresh_s", "lasts_s"), [(0, 10), (5, 15)])
+def test_unwatched_cells_lasts_10_s_or_three_refreshes(refresh_s, lasts_s):
+    line = [b"v1:3.7,v2:4.6\n"]
+    keys = {"form": "labelled", "series": 1, "voltage": {"signal": "v*", "unit": "V"}, "refresh_s": refresh_s}
+    with open_printer(lambda: line[0]) as port, hal.open_bench(f"lines:{port}", period_s=0.01, **keys) as bench:
+        samples = [bench.read() for _ in range(50)]
+        assert (samples[-1].unwatched_cells, sum(len(sample.notes) for sample in samples)) == (True, 1)
+        line[0], count = b"v1:3.7\n", -1
+        while count != (count := bench.health()[SURPLUS]) or np.isnan(samples[-1].voltage_v[0]):
+            samples = [bench.read() for _ in range(5)]
+        bench._start_s -= lasts_s - 3  # as if that much time had passed
+        assert bench.read().unwatched_cells
+        bench._start_s -= 3
+        assert not bench.read().unwatched_cells
 
 
 def decoded(text, example=None, **options):

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Literal
 
 from hal.bench import BenchError
-from hal.devices.boards import Board, BoardOptions
+from hal.devices.boards import Board, BoardOptions, Switches
 from hal.devices.sensed import SensedBench, Source
 
 TOTALS, STATE, SIZES, VOLTAGES, TEMPERATURES = 0x90, 0x93, 0x94, 0x95, 0x96
@@ -42,9 +42,9 @@ def scan(command: int, stream: bytes, faults: Counter[str]) -> Iterator[bytes]:
 
 
 class _Daly(Board):
-    def __init__(self, options: DalyOptions) -> None:
+    def __init__(self, options: DalyOptions, pack_ah: float) -> None:
         self._options, self._contradictions = options, 0
-        super().__init__("daly", options)
+        super().__init__("daly", options, pack_ah)
 
     def _replies(self, command: int, count: int = 1) -> list[bytes]:
         time.sleep(0.02)  # a board drops a request that follows its last reply too closely
@@ -54,11 +54,20 @@ class _Daly(Board):
         return next(((data[0], data[1]) for data in self._replies(SIZES)), None)
 
     def _poll(self) -> None:
-        for data in self._replies(TOTALS):
-            current_a = (int.from_bytes(data[4:6]) - 30_000) / 10 * (1 if self._options.positive == "discharge" else -1)
-            self.collector.put("current", 0, current_a if self._state_agrees(current_a) else math.nan)
+        totals, states = self._replies(TOTALS), self._replies(STATE)
+        for state in states:
+            self._take_switches(Switches(bool(state[1]), bool(state[2])))
+        for data in totals:
+            sign = 1 if self._options.positive == "discharge" else -1
+            current_a = round(sign * (int.from_bytes(data[4:6]) - 30_000) * (self._unit_a or 0.1), 6)
+            agrees = self._state_agrees(current_a, [state[0] for state in states])
+            self.collector.put("current", 0, current_a if agrees else math.nan)
+            for state in states:
+                self._take_charge(current_a, int.from_bytes(state[4:8]) / 1000)
+        series, _ = self._probe() or (0, 0)
+        self._take_cell_count(series)
         for quantity, command, count, form, scale, shift in (
-            ("voltage", VOLTAGES, self.collector.series, ">3H", 0.001, 0),
+            ("voltage", VOLTAGES, max(series, self.collector.series), ">3H", 0.001, 0),
             ("temperature", TEMPERATURES, self.collector.sensors, "7B", 1, -40),
         ):
             in_frame = len(struct.unpack_from(form, bytes(7)))
@@ -67,10 +76,9 @@ class _Daly(Board):
                     if number < count:  # spare slots hold stale values
                         self.collector.put(quantity, number, raw * scale + shift)
 
-    def _state_agrees(self, current_a: float) -> bool:
+    def _state_agrees(self, current_a: float, states: list[int]) -> bool:
         if abs(current_a) < _CLEAR_CURRENT_A:
             return True
-        states = [data[0] for data in self._replies(STATE)]
         if (_CHARGING if current_a > 0 else _DISCHARGING) in states:
             self._contradictions += 1
         elif (_DISCHARGING if current_a > 0 else _CHARGING) in states:
@@ -89,4 +97,4 @@ class DalyBench(SensedBench):
     Options = DalyOptions
 
     def _open_source(self, options: DalyOptions) -> Source:
-        return _Daly(options)
+        return _Daly(options, self._pack_ah)

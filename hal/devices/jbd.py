@@ -1,16 +1,24 @@
 """JBD (Xiaoxiang) BMS boards."""
 
+import math
 import struct
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from hal.devices.boards import Board, BoardOptions
+from hal.devices.boards import Board, BoardOptions, Switches
 from hal.devices.sensed import SensedBench, Source
 
 BASICS, CELLS = 0x03, 0x04
-_SENSORS_AT = 23
+_SWITCHES_AT, _SENSORS_AT = 20, 23
+_PROTECTIONS = (
+    *("cell over-voltage", "cell under-voltage", "pack over-voltage", "pack under-voltage"),
+    *("over-temperature in charge", "under-temperature in charge"),
+    *("over-temperature in discharge", "under-temperature in discharge"),
+    *("charge over-current", "discharge over-current", "a short circuit", "a front-end fault", "a software lock"),
+    *(f"bit {bit}" for bit in range(13, 16)),
+)
 
 
 class Basics(NamedTuple):
@@ -39,33 +47,62 @@ def scan(register: int, stream: bytes, faults: Counter[str]) -> Iterator[bytes]:
             faults["corrupt"] += 1
 
 
-def decode_basics(data: bytes) -> Basics | None:
+def decode_unit(data: bytes) -> float:
+    """Of the current in A, and of the capacities in Ah. Boards for large packs flag the coarser one."""
+    return 0.1 if data[_SWITCHES_AT] & 0x80 else 0.01
+
+
+def decode_basics(data: bytes, unit_a: float | None = None) -> Basics | None:
     if len(data) < _SENSORS_AT or len(data) < _SENSORS_AT + 2 * data[22]:
         return None
     temperatures_c = [(raw - 2731) / 10 for raw in struct.unpack_from(f">{data[22]}H", data, _SENSORS_AT)]
-    current_a = -int.from_bytes(data[2:4], signed=True) / 100  # it counts charge as positive
-    return Basics(current_a, data[21], temperatures_c)
+    counts = -int.from_bytes(data[2:4], signed=True)  # it counts charge as positive
+    current_a = round(counts * (unit_a or decode_unit(data)), 6)
+    return Basics(current_a if abs(counts) < 0x7FFF else counts * math.inf, data[21], temperatures_c)
+
+
+def decode_switches(data: bytes) -> Switches:
+    tripped = int.from_bytes(data[16:18])
+    reason = ", ".join(name for bit, name in enumerate(_PROTECTIONS) if tripped >> bit & 1)
+    return Switches(bool(data[_SWITCHES_AT] & 1), bool(data[_SWITCHES_AT] & 2), reason)
 
 
 class _Jbd(Board):
-    def _basics(self) -> Basics | None:
-        return next(map(decode_basics, self._ask(request(BASICS), partial(scan, BASICS))), None)
+    def _reply(self, register: int) -> bytes:
+        return next(iter(self._ask(request(register), partial(scan, register))), b"")
 
     def _probe(self) -> tuple[int, int] | None:
-        basics = self._basics()
+        basics = decode_basics(self._reply(BASICS))
         return basics and (basics.series, len(basics.temperatures_c))
 
     def _poll(self) -> None:
-        collector, basics = self.collector, self._basics()
+        collector, data = self.collector, self._reply(BASICS)
+        basics, series = decode_basics(data, self._unit_a), collector.series
         # The checksum leaves out the register, so the sizes must vouch for it.
-        if basics and (basics.series, len(basics.temperatures_c)) == (collector.series, collector.sensors):
+        if basics and basics.series >= series and len(basics.temperatures_c) == collector.sensors:
+            series = basics.series
+            self._take_cell_count(series)
+            self._take_switches(decode_switches(data))
+            self._check_unit(basics.current_a, data)
             collector.put("current", 0, basics.current_a)
             for number, temperature_c in enumerate(basics.temperatures_c):
                 collector.put("temperature", number, temperature_c)
-        for data in self._ask(request(CELLS), partial(scan, CELLS)):
-            if len(data) == 2 * collector.series:
-                for number, (millivolts,) in enumerate(struct.iter_unpack(">H", data)):
-                    collector.put("voltage", number, millivolts / 1000)
+        elif basics and basics.series > series:  # it has gained sensors too
+            self._take_cell_count(basics.series)
+        if len(data := self._reply(CELLS)) == 2 * series:
+            for number, (millivolts,) in enumerate(struct.iter_unpack(">H", data)):
+                collector.put("voltage", number, millivolts / 1000)
+
+    def _check_unit(self, current_a: float, data: bytes) -> None:
+        unit, (remaining, capacity) = decode_unit(data), struct.unpack_from(">2H", data, 4)
+        if math.isinf(current_a):
+            self._warn_once("the board's current field is at its end, so the current is unknown or its unit in doubt.")
+        else:
+            self._take_charge(current_a, remaining * unit)
+        if self._unit_a is None:
+            self._warn_once(self._unit_check.of_capacity(capacity * unit, 0xFFFF * unit))
+        elif unit == 0.1 != self._unit_a:
+            self._warn_once(f"the board flags a unit of 0.1 A, but current_unit_a says {self._unit_a:g} A. Check it.")
 
 
 class JbdBench(SensedBench):
@@ -74,4 +111,4 @@ class JbdBench(SensedBench):
     Options = BoardOptions
 
     def _open_source(self, options: BoardOptions) -> Source:
-        return _Jbd("jbd", options)
+        return _Jbd("jbd", options, self._pack_ah)

@@ -1,6 +1,7 @@
 """A microcontroller that prints lines."""
 
 import math
+import re
 import time
 from collections import deque
 from dataclasses import replace
@@ -35,6 +36,10 @@ class LinesOptions(SensedOptions, Maps):
     time: TimeMap | None = None
 
 
+def _flags(settings: ChannelMap, digits: str) -> tuple[tuple[str, float], ...]:
+    return tuple((flag.replace("*", digits), good) for flag, good in settings.valid.items())
+
+
 class LineDecoder:
     """Puts lines together into samples. One is whole when it has every channel, or when a channel comes again."""
 
@@ -49,6 +54,12 @@ class LineDecoder:
             Collector(counts["voltage"], counts.get("temperature", 0)),
             sum(counts.values()),
         )
+        self._mapped = {options.time and options.time.signal}
+        for tap in self._taps:
+            self._mapped |= {tap.signal, tap.index, *(flag for flag, _ in tap.valid)}
+        # Columns have no names, so one that is not mapped may be anything.
+        starred = [signal for signal in options.voltage.signal if "*" in signal and options.form != "columns"]
+        self._cell_names = [re.compile(re.escape(signal).replace(r"\*", "([0-9]+)")) for signal in starred]
         self._time_factor = conversion(options.time.unit, "s", "the time")[0] if options.time else math.nan
         self._lines: deque[bytes] = deque()
         self._partial, self._in_step = b"", False
@@ -92,10 +103,21 @@ class LineDecoder:
             self._lines.popleft()
             self._lines_in_sample += 1
             self._filled |= places
+            taps += self._surplus_taps(line) if line else []
             self.collector.counts.update(["other lines"] * (not taps))
             if line and taps:
                 self._take(line, taps)
         return len(self._filled) >= self._channels
+
+    def _surplus_taps(self, line: Line) -> list[Tap]:
+        """For the names that fit the cells' pattern, such as v4 for v*, but are not mapped."""
+        first = next(tap for tap in self._taps if tap.quantity == "voltage")
+        return [
+            replace(first, signal=name, position=self.collector.series, valid=_flags(first.settings, match[1]))
+            for name in line.numbers.keys() - self._mapped
+            for pattern in self._cell_names
+            if (match := pattern.fullmatch(name))
+        ]
 
     def _read(self, raw: bytes) -> Line | None:
         try:
@@ -138,7 +160,7 @@ class LineDecoder:
         count = channel_count(quantity, settings, names, options.series)
         unit = conversion(settings.unit, UNITS[quantity], names[0][0])
         for position, (name, digits) in enumerate(names[:count]):
-            valid = tuple((flag.replace("*", digits), good) for flag, good in settings.valid.items())
+            valid = _flags(settings, digits)
             self._taps.append(Tap(quantity, settings, name, position, len(names), settings.index, valid, unit))
         return count
 

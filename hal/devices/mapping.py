@@ -122,6 +122,8 @@ class Tap:
 
     def value(self, record: Mapping[str, float], number: int) -> float:
         raw, settings = record[self.signal], self.settings
+        if self.index is not None and math.isnan(record.get(self.index, math.nan)):
+            return math.nan  # it is nobody's reading, and no sign of a further cell
         if math.isnan(raw) or any(record.get(flag) != good for flag, good in self.valid):
             return math.nan
         if settings.top is not None and not 0 < raw < settings.top:

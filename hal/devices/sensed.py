@@ -30,6 +30,9 @@ class Source(ABC):
     def gather(self, until_s: float) -> float | None:
         """Collect one sample's readings, by `time.monotonic() == until_s`. Returns the device's own time, if any."""
 
+    def annotate(self, sample: Sample) -> None:  # noqa: B027
+        """Add what the device says beside its readings."""
+
     @abstractmethod
     def discard(self) -> None:
         """Drop what has arrived and not been read."""
@@ -49,6 +52,7 @@ class SensedOptions(BenchOptions):
     supply: InstrumentOptions | None = None
     load: InstrumentOptions | None = None
     accept_no_watchdog: bool = False
+    watchdog_s: Seconds | None = Field(default=None, gt=0, le=3600)  # from the last command until the outputs are off
 
 
 class SensedBench(Bench):
@@ -60,10 +64,12 @@ class SensedBench(Bench):
 
     def __init__(self, options: SensedOptions, cell: Cell | None) -> None:
         self._actuator: Actuator | None = None
+        self._pack_ah = cell.capacity_ah * (options.parallel or 1) if cell else math.nan
         self._timeout_s = options.timeout_s or max(3.0, 3 * options.period_s)
         with ExitStack() as opened:
             if options.supply or options.load:
-                self._actuator = Actuator(options.supply, options.load, options.folder, cell, options.parallel or 1)
+                watchdog_s, parallel = options.watchdog_s or max(3.0, 3 * options.period_s), options.parallel or 1
+                self._actuator = Actuator(options.supply, options.load, options.folder, cell, parallel, watchdog_s)
                 opened.callback(self._actuator.close)
             self._source = source = self._open_source(options)
             opened.callback(source.close)
@@ -88,7 +94,7 @@ class SensedBench(Bench):
         self._start_s: float | None = None
         self._due_s = self._heard_s = self._last_time_s = 0.0
         self._device_shift_s: float | None = None
-        self._told_of_surplus = False
+        self._surplus_count, self._unwatched_until_s = 0, -math.inf
 
     @abstractmethod
     def _open_source(self, options: Any) -> Source: ...
@@ -103,7 +109,8 @@ class SensedBench(Bench):
             )
         if not self.options.accept_no_watchdog:
             raise InputError(
-                "a SCPI rig has no watchdog and no contactor: if this program or its link fails, the output stays on. "
+                "a SCPI rig has no watchdog of its own and no contactor. A second process switches it off if this one "
+                "fails, but the output stays on if the link or the computer fails, or both processes are killed. "
                 "To drive it all the same, write accept_no_watchdog = true in its bench file."
             )
         super().require_drivable()
@@ -128,12 +135,20 @@ class SensedBench(Bench):
             seen = "" if self.health()["samples"] else source.seen()
             raise BenchError(f"nothing from {source.name} has decoded for {self._timeout_s:g} s. {seen}".strip())
         sample = source.collector.take(self._stamp(now_s - self._start_s, device_s))
-        if self.health()[SURPLUS] and not self._told_of_surplus:
-            self._told_of_surplus = True
-            sample.notes = (f"there are cell voltages beyond the {self.info.series} that are watched. Check `series`.",)
+        source.annotate(sample)
+        self._flag_unwatched_cells(sample)
         if self._actuator:
             self._actuator.complete(sample, measure_current=not source.measures_current)
         return sample
+
+    def _flag_unwatched_cells(self, sample: Sample) -> None:
+        """The flag outlasts the time that a further cell takes to come round again."""
+        info = self.info
+        if (count := self.health()[SURPLUS]) > self._surplus_count:
+            if sample.time_s > self._unwatched_until_s:
+                sample.notes += (f"there are cell voltages beyond the {info.series} that are watched. Check `series`.",)
+            self._surplus_count, self._unwatched_until_s = count, sample.time_s + max(10.0, info.stale_after_s)
+        sample.unwatched_cells = sample.time_s <= self._unwatched_until_s
 
     def _stamp(self, host_s: float, device_s: float | None) -> float:
         """The device's own time where it gives one that keeps pace with ours, since it has no USB jitter in it."""

@@ -11,6 +11,8 @@ from cells.support.errors import InputError
 from hal.bench import BenchError
 from hal.messages import Command, Contactor, Mode, Sample, Setpoint
 from hal.scpi.instrument import Instrument, InstrumentOptions
+from hal.scpi.model import Setting
+from hal.scpi.relay import Relay
 
 # For each cell. A charge must be able to reach the cell's limit, so the supply's own lie just beyond it.
 _SUPPLY_MARGIN_V, _TRIP_MARGIN_V = 0.02, 0.05
@@ -24,15 +26,17 @@ class Actuator:
         folder: Path,
         cell: Cell | None,
         parallel: int,
+        watchdog_s: float,
     ) -> None:
         self._cell, self._parallel, self._prepared = cell, parallel, False
         self._instruments: dict[str, Instrument] = {}
         with ExitStack() as opened:
+            self._relay = Relay(watchdog_s)
+            opened.callback(self._relay.close)
             for role, options in (("load", load), ("supply", supply)):
                 if options:
-                    self._instruments[role] = Instrument(role, options, folder)
-                    opened.callback(self._instruments[role].close)
-            self._opened = opened.pop_all()
+                    self._instruments[role] = Instrument(role, options, folder, self._relay)
+            opened.pop_all()
         self._supply, self._load = self._instruments.get("supply"), self._instruments.get("load")
         self._cells_v = np.empty(0)  # the last known
 
@@ -52,8 +56,12 @@ class Actuator:
             sample.current_a = drawn_a.get("load", 0.0) - drawn_a.get("supply", 0.0)
 
     def apply(self, command: Command) -> None:
+        """A command that leaves an output on is also the watchdog's heartbeat."""
         setpoint = command.setpoint
         if command.contactor != Contactor.CLOSED:
+            self._prepared = False  # the instruments may be used by hand before the next current
+            if command.contactor == Contactor.OPEN:
+                self._relay.reset()
             self._stop(surely=True)
             return
         if self._cell is None:
@@ -64,34 +72,46 @@ class Actuator:
             self._prepare(self._cell)
         current_a = self._wanted_a(setpoint, self._cell)
         if current_a >= 0.001 and self._load:
-            if self._supply:
-                self._supply.switch(False)
-            self._load.set(self._load.model.current, current_a)
-            self._load.switch(True)
+            self._drive(self._load, (self._load.model.current, current_a))
         elif current_a <= -0.001 and self._supply:
-            if self._load:
-                self._load.switch(False)
-            self._charge(self._supply, -current_a, setpoint, self._cell)
+            assert self._supply.model.voltage
+            string_v = self._string_v(self._supply, setpoint, self._cell)
+            self._drive(self._supply, (self._supply.model.voltage, string_v), (self._supply.model.current, -current_a))
         else:
             self._stop(surely=False)
 
     def close(self) -> None:
-        self._opened.close()
+        self._relay.close()
+
+    def _drive(self, instrument: Instrument, *settings: tuple[Setting, float]) -> None:
+        """A slow instrument takes long over each step, so each has a heartbeat."""
+        self._relay.heartbeat()
+        for other in self._instruments.values():
+            if other is not instrument:
+                other.switch(False)
+        for setting, value in settings:
+            instrument.set(setting, value)
+            self._relay.heartbeat()
+        instrument.switch(True)
+        self._relay.heartbeat()
 
     def _stop(self, surely: bool) -> None:
-        """Try every instrument, even if one fails."""
+        """Try every instrument, even if one fails, beginning with one that may be on."""
         failures = []
-        for instrument in self._instruments.values():
+        for instrument in sorted(self._instruments.values(), key=lambda each: each.is_on is False):
             try:
                 instrument.is_on = None if surely else instrument.is_on
                 instrument.switch(False)
             except BenchError as failure:
                 failures.append(str(failure))
         if failures:
-            raise BenchError(" ".join(failures))
+            message = " ".join(dict.fromkeys(failures))
+            self._relay.fire(f"the watchdog sent its own off commands after a failed stop: {message}")
+            raise BenchError(message)
+        self._relay.disarm()
 
     def _prepare(self, cell: Cell) -> None:
-        """Give the instruments limits of their own, which are all that is left if this program stops."""
+        """Give the instruments limits of their own, which are all that is left if the link or the computer fails."""
         series, limits = len(self._cells_v), cell.limits
         across_v, cells_v = self.measure_v(), float(self._cells_v.sum())
         if (self._load or across_v > 1.0) and not abs(across_v - cells_v) < limits.min_voltage_v / 2 + 0.01 * cells_v:
@@ -122,7 +142,8 @@ class Actuator:
         most_discharge_a = min(setpoint.max_discharge_a, self._parallel * cell.limits.max_discharge_a)
         return max(min(wanted_a, most_discharge_a), -setpoint.max_charge_a, -self._parallel * cell.limits.max_charge_a)
 
-    def _charge(self, supply: Instrument, current_a: float, setpoint: Setpoint, cell: Cell) -> None:
+    def _string_v(self, supply: Instrument, setpoint: Setpoint, cell: Cell) -> float:
+        """The supply's voltage setting for a charge."""
         series, most_v = len(self._cells_v), cell.limits.max_voltage_v + _SUPPLY_MARGIN_V
         goal_v = min(most_v, setpoint.ceiling_v, setpoint.value if setpoint.mode is Mode.VOLTAGE else math.inf)
         string_v = goal_v
@@ -132,7 +153,4 @@ class Actuator:
             to_go_v = series * (goal_v - float(self._cells_v.max()))
             own_v = supply.number(supply.model.measure_voltage) if supply.is_on else math.nan
             string_v = float(self._cells_v.sum()) + to_go_v if math.isnan(own_v) else own_v + to_go_v / 2
-        assert supply.model.voltage
-        supply.set(supply.model.voltage, max(min(string_v, series * most_v), 0.0))
-        supply.set(supply.model.current, current_a)
-        supply.switch(True)
+        return max(min(string_v, series * most_v), 0.0)
