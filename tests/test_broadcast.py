@@ -56,23 +56,24 @@ def test_inverter_frames_decode_through_the_public_dbc(pylontech, verb, amps, vo
 
 
 @pytest.mark.parametrize(
-    ("fault", "flag"),
+    ("fault", "flag", "charge_v"),
     [
-        ({"kind": "offset", "sensor": "voltage", "cell": 1, "by": 1}, "Overvoltage_ERR"),
-        ({"kind": "offset", "sensor": "voltage", "cell": 1, "by": -1.2}, "Undervoltage_ERR"),
-        ({"kind": "offset", "sensor": "temperature", "by": 50}, "Overtemperature_ERR"),
-        ({"kind": "offset", "sensor": "temperature", "by": -50}, "Undertemperature_ERR"),
-        ({"kind": "offset", "sensor": "current", "by": 300}, "Overcurrent_discharge_ERR"),
-        ({"kind": "offset", "sensor": "current", "by": -200}, "Charge_overcurrent_ERR"),
-        ({"kind": "dropout", "sensor": "voltage", "cell": 1}, "System_Error"),
+        # The high cell at 4.2 V and 13 at 3.5 V make 49.7 V. They read a hair less, and the frame rounds down.
+        ({"kind": "offset", "sensor": "voltage", "cell": 1, "by": 1}, "Overvoltage_ERR", 49.6),
+        ({"kind": "offset", "sensor": "voltage", "cell": 1, "by": -1.2}, "Undervoltage_ERR", 57.6),
+        ({"kind": "offset", "sensor": "temperature", "by": 50}, "Overtemperature_ERR", 58.8),
+        ({"kind": "offset", "sensor": "temperature", "by": -50}, "Undertemperature_ERR", 58.8),
+        ({"kind": "offset", "sensor": "current", "by": 300}, "Overcurrent_discharge_ERR", 58.8),
+        ({"kind": "offset", "sensor": "current", "by": -200}, "Charge_overcurrent_ERR", 58.8),
+        ({"kind": "dropout", "sensor": "voltage", "cell": 1}, "System_Error", 58.8),
     ],
 )
-def test_a_trip_raises_its_flag_and_allows_no_current(pylontech, fault, flag):
+def test_a_trip_raises_its_flag_and_allows_no_current(pylontech, fault, flag, charge_v):
     values, _ = heard(pylontech, "pylontech", ["Rest for 20 s"], scenario={"faults": [{**fault, "at": 5}]})
     at = values[flag].index(1)
     assert [name for name in values if name.endswith(("_ERR", "_Error")) and values[name][at]] == [flag]
     assert (values["Battery_charge_current_limit"][at], values["Discharge_enable"][at]) == (0, 0)
-    assert values["Battery_charge_voltage"][at] == pytest.approx(58.8)
+    assert values["Battery_charge_voltage"][at] == pytest.approx(charge_v)
 
 
 def test_our_own_frames_carry_the_status_and_say_what_is_not_known():

@@ -12,7 +12,9 @@ from cells import InputError
 def test_limits_match_the_closed_form_for_the_weakest_cell():
     bench = {"cells": {"soc": [0.5, 0.1, 0.9]}, "parallel": 2, **ALIKE}
     pack = {"limits": {"min_voltage_v": 2.9, "max_voltage_v": 4.0, "horizon_s": 20}}
-    first = {name: values[0] for name, values in simulate(["Rest for 1 s"], bench=bench, pack=pack).samples.items()}
+    samples = simulate(["Rest for 1 s"], bench=bench, pack=pack).samples
+    precharge, first = ({name: values[n] for name, values in samples.items()} for n in (0, 1))
+    assert (precharge["discharge_limit_a"], precharge["charge_limit_a"]) == (0, 0)
     ohms = 0.02 + 0.03 * (1 - np.exp(-20 / 40)) + 20 / 7200
     assert (first["discharge_limit_a"], first["charge_limit_a"]) == pytest.approx(
         (2 * 0.2 / ohms, 2 * 0.1 / ohms), rel=2e-3
@@ -23,7 +25,7 @@ def test_limits_match_the_closed_form_for_the_weakest_cell():
 @pytest.mark.parametrize(("ambient_c", "limits_a"), [(25, (20, 10)), (2.5, (20, 5)), (-10, (20, 0)), (59, (4, 0))])
 def test_limits_are_the_datasheets_and_fade_towards_its_temperatures(ambient_c, limits_a):
     samples = simulate(["Rest for 1 s"], scenario={"ambient_c": ambient_c}).samples
-    assert (samples["discharge_limit_a"][0], samples["charge_limit_a"][0]) == pytest.approx(limits_a, abs=0.01)
+    assert (samples["discharge_limit_a"][1], samples["charge_limit_a"][1]) == pytest.approx(limits_a, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +85,7 @@ def test_counting_accounts_for_the_bleed():
     result = simulate(
         ["Rest for 1 h"],
         bench={"cells": {"soc": [0.5, 0.6]}, "parallel": 2, **ALIKE},
-        estimator="coulomb",
+        estimator=["ekf", "coulomb"],  # counting has no uncertainty, so it cannot steer the balancing
         pack={"balancing": {"by": "charge"}},
     )
     assert result.summary["final_soc_ref"][1] == pytest.approx(0.6 - 0.1 / 4, abs=0.001)
