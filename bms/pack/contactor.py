@@ -59,5 +59,7 @@ class StateMachine:
         if self.state is State.STANDBY and sensors.complete and not sensors.contactor_closed:
             return State.PRECHARGE
         if self.state is State.PRECHARGE and sensors.time_s - self._since_s >= self.precharge_s - 1e-9:
-            return State.PRECHARGE if abs(sensors.current.held_a) > self._settled_a else State.RUN
+            current = sensors.current
+            read_before = current.age_s > 0 and current.age_s >= sensors.time_s - self._since_s - 1e-9
+            return State.PRECHARGE if read_before or abs(current.held_a) > self._settled_a else State.RUN
         return self.state

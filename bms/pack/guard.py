@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from bms.kernels.survey import Finding
 from cells.support import units
@@ -29,6 +29,11 @@ class RuleSettings(Settings):
     hysteresis: float | str | None = None
     debounce_s: Seconds | None = Field(default=None, ge=0)
     latch: bool | None = None
+
+    @field_validator("warn", "trip", mode="wrap")
+    @classmethod
+    def _zero_is_a_level(cls, given: Any, validate: Callable[[Any], Any]) -> Any:
+        return 0.0 if given == 0 and given is not False else validate(given)  # to Python, 0 equals False
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,10 @@ class Rule:
             if settings.warn is not None:
                 raise InputError(f"warn, {rule.warn:g}, lies beyond trip, {rule.trip:g}. A warning comes first.")
             rule = replace(rule, warn=rule.trip)
+        if "hysteresis" not in changes and rule.unit != "degC":
+            # A current cannot fall below zero, so the usual hysteresis could keep a low level from ever clearing.
+            levels = [level / 2 for key in ("warn", "trip") if (level := changes.get(key)) is not None and level >= 0]
+            rule = replace(rule, hysteresis=min([rule.hysteresis, *levels]))
         return rule
 
 
@@ -126,10 +135,11 @@ class Guard:
         events.append({"kind": "trip", "fault": self.rule.name, "message": message})
 
     def _overloaded(self, current_a: float, dt_s: float) -> bool:
-        if not (dt_s and self._trip.level > 0):
+        if not (dt_s and self.rule.debounce_s and self._trip.level > 0):
             return False
         ratio = current_a / self._trip.level if current_a > 0 else 0.0
-        added_s = min((ratio * ratio - 1) * dt_s, _MOST_OF_I2T * self._most_i2t_s)
+        # Far apart, samples count alike. Otherwise the cap on one that heats would let one that cools undo it.
+        added_s = min((ratio * ratio - 1) * min(dt_s, self.rule.debounce_s), _MOST_OF_I2T * self._most_i2t_s)
         self._i2t_s = min(max(self._i2t_s + added_s, 0.0), self._most_i2t_s)
         return ratio > 1 and self._i2t_s == self._most_i2t_s
 

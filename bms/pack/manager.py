@@ -151,7 +151,6 @@ class PackManager:
         voltage_v = np.full(self.bench.series, self.cell.ocv_v(0.5))
         for time_s in (0.0, 1.0):
             self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, 25.0)))
-        self.limiter.limits(self.sensors, (), recovering=False)
         self.cell.soc_at_ocv(voltage_v)
 
     def _limits(self) -> Limits:
