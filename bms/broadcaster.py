@@ -3,12 +3,15 @@
 import math
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bms.pack.guard import Event
+from bms.pack.contactor import State
+from bms.pack.guard import Direction, Event
 from bms.pack.limits import Limits
 from bms.pack.manager import PackManager, Status
 from bms.worker import Worker
@@ -19,8 +22,9 @@ from hal.broadcast.report import PackReport
 from hal.links.can import CanLink
 
 _OLDEST_S = 1.0  # of wall time: a report that has waited longer is dropped, since its limits may no longer hold
-_RETRY_S = 2.0
+_RETRY_S, _PATIENCE_S = 2.0, 3.0
 _MOST_WAITING = 1000
+_HUNG = f"the bus has taken nothing for {_PATIENCE_S:g} s."
 
 
 class Broadcaster:
@@ -55,10 +59,13 @@ class Broadcaster:
 
     def take(self, status: Status) -> None:
         manager, last = self._manager, self._last
+        if self._worker.stalled_s > _PATIENCE_S:
+            self._warn(_HUNG)
         while self._events:
             manager.events.append(self._events.popleft())
-        # The contactor's feedback lags the command by a sample, and only then can the pack carry current.
-        limits = Limits() if manager.sensors.contactor_closed is False else status.limits
+        # The contactor's feedback lags a command to close, and the status lags a command to open.
+        opened = manager.bench.actuator and manager.states.state is not State.RUN
+        limits = Limits() if opened or manager.sensors.contactor_closed is False else status.limits
         if last and status.time_s < self._due_s and status.trips == last.trips and not _withdrawn(last, limits):
             return
         if self._slowed:
@@ -70,20 +77,15 @@ class Broadcaster:
         if self._worker.backlog < _MOST_WAITING:
             self._worker.submit(partial(self._send, self._last, time.monotonic() + _OLDEST_S))
 
+    def withdraw_forbidden(self) -> None:
+        """Tell of a new trip at once, without waiting for the estimator that the next status needs."""
+        protection = self._manager.protection
+        if self._last and not set(protection.trips) <= set(self._last.trips):
+            self._send_zero(protection.forbidden)
+
     def allow_nothing(self) -> None:
-        """Send the last report again with every limit at zero, and the state and trips of now."""
-        if last := self._last:
-            manager = self._manager
-            report = replace(
-                last,
-                state=manager.states.state.value,
-                trips=manager.protection.trips,
-                discharge_limit_a=0.0,
-                charge_limit_a=0.0,
-                discharge_limit_w=0.0,
-                charge_limit_w=0.0,
-            )
-            self._worker.submit(partial(self._send, report, math.inf))
+        """Send zero limits at once."""
+        self._send_zero(("discharge", "charge"))
 
     def close(self) -> None:
         """The last word is that no current is allowed."""
@@ -91,7 +93,8 @@ class Broadcaster:
             self._closed = True
             self.allow_nothing()
             self._worker.submit(self._drop_link)
-            self._worker.drain(patience_s=3.0)
+            if not self._worker.drain(_PATIENCE_S):
+                self._warn(_HUNG)
             self._manager.events += self._events
 
     def _send(self, report: PackReport, expires_s: float) -> None:
@@ -104,14 +107,25 @@ class Broadcaster:
         except BenchError as failure:
             self._drop_link()  # with it go the old frames in its queue
             self._retry_s = time.monotonic() + _RETRY_S
-            if not self._failing:
-                message = f"The pack's status is not getting out, and protection goes on without it: {failure}"
-                self._events.append({"kind": "alert", "message": message})
-            self._failing = True
+            self._warn(str(failure))
         else:
             if self._failing:
                 self._events.append({"kind": "note", "message": "the pack's status is going out again"})
             self._failing = False
+
+    def _warn(self, cause: str) -> None:
+        if not self._failing:
+            self._failing = True
+            message = f"The pack's status is not getting out, and protection goes on without it: {cause}"
+            self._events.append({"kind": "alert", "message": message})
+
+    def _send_zero(self, ways: Iterable[Direction]) -> None:
+        """Send the last report again with these limits at zero, and the state and trips of now."""
+        if self._last:
+            manager = self._manager
+            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ways for unit in "aw"}
+            report = replace(self._last, state=manager.states.state.value, trips=manager.protection.trips, **zeros)
+            self._worker.submit(partial(self._send, report, math.inf))
 
     def _drop_link(self) -> None:
         link, self._link = self._link, None

@@ -49,7 +49,7 @@ def stop_signals(suspending_too: bool = False) -> Iterator[None]:
         heard += [number for number in _ASKING_TO_END if signal.getsignal(number) not in (signal.SIG_IGN, None)]
         others = _ENDING + _SUSPENDING * suspending_too
         heard += [number for number in others if signal.getsignal(number) is signal.SIG_DFL]
-    _deferral.heard_s = -math.inf
+    _deferral.heard_s, _deferral.pending = -math.inf, False
     before = {number: signal.signal(number, _on_signal) for number in heard}
     try:
         yield

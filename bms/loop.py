@@ -73,6 +73,8 @@ class Loop:
         if watchdog:
             if self._connected and manager.states.state is State.FAULT:
                 self._write(Command())  # before any estimator runs
+            if self._broadcaster:
+                self._broadcaster.withdraw_forbidden()
             # By the time that a reading could have tripped a rule, the loop is back to read it or the current is off.
             due_s = time.monotonic() + max(manager.protection.time_to_trip_s(bench.info.period_s), _LEAST_STALL_S)
             watchdog.start(due_s)
@@ -110,8 +112,9 @@ class Loop:
     def _on_stall(self) -> None:
         """On the watchdog's thread, while the loop is away from the bench."""
         if self._connected:
-            with suppress(BenchError):  # the loop tries again, and reports it, if it ever comes back
+            with suppress(Exception):  # the loop tries again, and reports it, if it ever comes back
                 self._bench.write(Command())
+            self._viewer.ignore_errors()
             self._viewer.tell(self._time_s, [{"kind": "alert", "message": _STALLED}])
         if self._broadcaster:
             self._broadcaster.allow_nothing()
@@ -136,6 +139,7 @@ class Loop:
 
     def _finish(self, outcome: Outcome, reason: str) -> Result:
         with undisturbed():
+            self._viewer.ignore_errors()
             if self._watchdog:
                 self._watchdog.close()
             events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED and reason != _STALLED)
@@ -160,7 +164,7 @@ class Loop:
         try:
             self._bench.write(Command())
             link_failed &= not self._bench.info.confirms_commands
-        except BenchError:
+        except Exception:  # someone else's driver may raise anything
             link_failed = True
         self._manager.wanted = False
         self._manager.command()

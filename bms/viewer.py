@@ -30,6 +30,7 @@ class ViewerFeed:
     def __init__(self, viewer: Viewer | None, bench: Bench, manager: PackManager, live: bool) -> None:
         self._viewer, self._bench, self._manager = viewer, bench, manager
         self._worker, self._due_s = Worker("viewer", live), 0.0
+        self._ignored: tuple[type[BaseException], ...] = OSError, SystemExit  # rich exits when its pipe is broken
 
     def show(self, status: Status, progress: Callable[[], tuple[float, str]]) -> None:
         if self._viewer and (now_s := time.monotonic()) >= self._due_s and not self._worker.backlog:
@@ -41,10 +42,14 @@ class ViewerFeed:
             if self._viewer and self._worker.backlog < _MOST_WAITING:
                 self._submit(partial(self._viewer.tell, time_s, event))
 
+    def ignore_errors(self) -> None:
+        """For a run that is ending anyway, whose record has yet to be completed."""
+        self._ignored = (BaseException,)
+
     def close(self) -> None:
-        with suppress(Exception):  # the record has yet to be completed
+        with suppress(*self._ignored):
             self._worker.drain(patience_s=1.0)
 
     def _submit(self, job: Job) -> None:
-        with suppress(OSError):
+        with suppress(*self._ignored):
             self._worker.submit(job)

@@ -5,7 +5,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from bms.interrupts import undisturbed
+
 Job = Callable[[], object]
+_IDLE_S = 2.0
 
 
 class Worker:
@@ -19,7 +22,7 @@ class Worker:
         self._jobs = deque[Job]()  # the first is the one in hand
         self._changed = threading.Condition()
         self._running, self._began_s = False, 0.0
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
 
     @property
     def backlog(self) -> int:
@@ -34,7 +37,7 @@ class Worker:
         if not self._threaded:
             job()
             return
-        with self._changed:
+        with undisturbed(), self._changed:
             if not self._jobs:
                 self._began_s = time.monotonic()
             self._jobs.append(job)
@@ -60,12 +63,12 @@ class Worker:
     def _work(self) -> None:
         while True:
             with self._changed:
-                if not self._changed.wait_for(lambda: self._jobs, timeout=2.0):
+                if not self._changed.wait_for(lambda: self._jobs, timeout=_IDLE_S):
                     self._running = False  # so that nobody has to close it
                     return
             try:
                 self._jobs[0]()
-            except Exception as error:
+            except BaseException as error:  # or the thread would end, and leave the later jobs waiting
                 self._error = self._error or error
             with self._changed:
                 self._jobs.popleft()

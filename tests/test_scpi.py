@@ -52,7 +52,8 @@ def test_cccv_runs_against_an_instrument_emulator(cli):
     CELL.save("cell.toml")
     with rig(battery) as (options, _):
         Path("rig.toml").write_text(tomli_w.dumps({"kind": "scpi", **ACCEPTED, **options}))
-        finished = cli("run", "cccv", "--bench", "rig.toml", "--cell", "cell.toml", "--arm", "--out", "a")
+        sped_up = "--set", "protection.charge-mismatch.enabled=false"  # this battery fills as no 2 Ah cell can
+        finished = cli("run", "cccv", "--bench", "rig.toml", "--cell", "cell.toml", "--arm", "--out", "a", *sped_up)
     samples = read_samples("a")
     assert (finished.status, "Watchdog: NONE" in finished.err) == (0, True)
     assert samples["current_a"].min() == pytest.approx(-1)

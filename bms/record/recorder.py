@@ -125,6 +125,7 @@ class Recorder:
         if self._folder:
             with suppress(RecordError):
                 self._disk.submit(self._folder.close)
+            with suppress(RecordError):  # an earlier write's error must not cut short the wait for the summary
                 self._drain()
             return Result(summary, self._folder.path, None, None)
         samples = dict(self._table.split(np.concatenate(self._blocks))) if self._blocks else {}
