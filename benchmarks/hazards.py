@@ -27,6 +27,7 @@ MOST_SOC, MOST_K, MOST_NOT_COVERED = 0.10, 10.0, 0.005
 # the working range, counts once this much of the capacity has gone in outside it.
 MOST_MISCHARGED = 0.02
 SENSOR_KINDS = ("offset", "drift", "stuck", "dropout", "open-wire")
+INSIDE_A_CELL, AFTER_A_TRIP_S = ("self-discharge", "overheating"), 1800
 MOST_SAMPLES = 12_000  # the period is drawn from those that keep a run this short
 SAFE, UNSTOPPABLE, NOT_COVERED, HARM = "safe", "reported, but no contactor stops it", "not covered", "HARM"
 load = functools.cache(cells.load)
@@ -174,6 +175,9 @@ def run(case):
     scenario = scenarios.Scenario(case.duty, case.steps, faults=case.faults, **start)
     with hal.open_bench("sim", cell=cell, series=case.series, period_s=case.period_s, seed=case.seed) as inner:
         result = bms.run(scenario, bench := Witness(inner), cell=cell, estimator="coulomb")
+        if result.status == "tripped" and any(each["kind"] in INSIDE_A_CELL for each in case.faults):
+            for _ in range(round(AFTER_A_TRIP_S / case.period_s)):  # the fault goes on, with the contactor open
+                bench.read()
     time_s, low, high, coldest_c, hottest_c, current_a = np.array(bench.truth).T
     (empty, full), (low_c, high_c) = soc_range(cell), cell.limits.charging_range_c
     outside = (current_a < -cell.capacity_ah / 50) & ((coldest_c < low_c) | (hottest_c > high_c))
@@ -189,7 +193,7 @@ def judge(case):
     harmed = (past_soc > MOST_SOC) | (past_k > MOST_K)
     if not harmed.any():
         verdict = SAFE
-    elif trips and not current_a[harmed].any() and any(each["kind"] not in SENSOR_KINDS for each in case.faults):
+    elif trips and not current_a[harmed].any() and any(each["kind"] in INSIDE_A_CELL for each in case.faults):
         verdict = UNSTOPPABLE  # the harm came with the contactor open, and after a trip had been reported
     elif past_soc.max() <= MOST_SOC and case.duty == "cold charge" and any(never_noisy(case, f) for f in case.faults):
         verdict = NOT_COVERED

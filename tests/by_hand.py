@@ -21,16 +21,16 @@ class Pack:
         self.manager = bms.PackManager(cell, info, estimator, settings=settings)
         self.manager.wanted, self.time_s = info.actuator, 100.0
 
-    def feed(self, samples=1, current_a=0.0, volts=3.5, heat_c=25.0, asked_a=None, **more):
+    def feed(self, samples=1, current_a=0.0, volts=3.5, heat_c=25.0, asked_a=None, setpoint=None, dt_s=None, **more):
         """Returns the last status. One voltage or temperature stands for all."""
         info = self.manager.bench
         for _ in range(samples):
-            self.time_s += info.period_s
+            self.time_s += dt_s or info.period_s
             readings = np.full(info.series, volts, dtype=float), np.full(info.sensors, heat_c, dtype=float)
             self.status = self.manager.observe(Sample(self.time_s, current_a, *readings, **more))
             if info.actuator:
                 asked = current_a if asked_a is None else asked_a
-                self.command = self.manager.command(Setpoint(Mode.CURRENT, asked))
+                self.command = self.manager.command(setpoint or Setpoint(Mode.CURRENT, asked))
         return self.status
 
     def amps(self, *arguments, **readings):

@@ -1,4 +1,4 @@
-"""A live bench in memory, on a clock that only its samples and the test move, so that a busy machine changes nothing."""
+"""A live bench in memory. Only its samples and the test move its clock, so a busy machine changes nothing."""
 
 import threading
 import time
