@@ -24,6 +24,7 @@ from hal.links.can import CanLink
 _OLDEST_S = 1.0  # of wall time: a report that has waited longer is dropped, since its limits may no longer hold
 _RETRY_S, _PATIENCE_S = 2.0, 3.0
 _MOST_WAITING = 1000
+_BOTH_WAYS: tuple[Direction, ...] = "discharge", "charge"
 _HUNG = f"the bus has taken nothing for {_PATIENCE_S:g} s."
 
 
@@ -65,7 +66,7 @@ class Broadcaster:
             manager.events.append(self._events.popleft())
         # The contactor's feedback lags a command to close, and the status lags a command to open.
         opened = manager.bench.actuator and manager.states.state is not State.RUN
-        limits = Limits() if opened or manager.sensors.contactor_closed is False else status.limits
+        limits = Limits() if opened or manager.sensors.last_seen_open else status.limits
         if last and status.time_s < self._due_s and status.trips == last.trips and not _withdrawn(last, limits):
             return
         if self._slowed:
@@ -81,11 +82,11 @@ class Broadcaster:
         """Tell of a new trip at once, without waiting for the estimator that the next status needs."""
         protection = self._manager.protection
         if self._last and not set(protection.trips) <= set(self._last.trips):
-            self._send_zero(protection.forbidden)
+            self._send_zero(_BOTH_WAYS if self._manager.bench.actuator else protection.forbidden)
 
     def allow_nothing(self) -> None:
         """Send zero limits at once."""
-        self._send_zero(("discharge", "charge"))
+        self._send_zero(_BOTH_WAYS)
 
     def close(self) -> None:
         """The last word is that no current is allowed."""

@@ -3,6 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from cells.support import units
 from cells.support.errors import InputError
 from hal import Mode
 from scenarios.amounts import Rate, Voltage
-from scenarios.session import Session
+from scenarios.session import Session, StepFailure
 
 FALLING, RISING = -1, 1
 # How long a real supply may take to follow a new setpoint.
@@ -116,11 +117,26 @@ class CurrentStop(Stop):
 
     def _watch(self, session: Session, direction: int) -> Gap:
         goal_a, settled_s = self._rate.of_pack(session), session.reading.time_s + _SETTLING_S
+        sizes_a = deque([math.nan] * 3, maxlen=3)
 
         def gap() -> float:
             now = session.reading
             if now.time_s < settled_s or (direction == FALLING and off_held_voltage(session)):
                 return math.nan
+            sizes_a.append(abs(now.current_a))
+            older_a, last_a, size_a = sizes_a
+            holding = session.setpoint is not None and session.setpoint.mode is Mode.VOLTAGE and now.state == "run"
+            # A taper falls by about the same ratio at each reading.
+            if (
+                holding
+                and last_a > max(3 * goal_a, 0.7 * older_a)
+                and older_a > 0
+                and size_a < min(goal_a, last_a / 10)
+            ):
+                raise StepFailure(
+                    f"The current of a hold fell from {last_a:.3g} to {size_a:.3g} A in one reading, "
+                    "which is no taper. Check the current sensor, the supply and the wiring."
+                )
             return direction * (goal_a - abs(now.current_a))
 
         return gap

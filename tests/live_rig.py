@@ -186,6 +186,7 @@ class Rig:
 
     def stall(self, seconds):
         """Keep the loop, and let its watchdog look at the clock after each eighth of a second."""
+        self.settle()
         for _ in range(round(seconds * 8)):
             self.now_s += 0.125
             soon(lambda looks=self._looks: self._looks >= looks + 2)

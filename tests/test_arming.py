@@ -1,6 +1,7 @@
 """What arming a real bench refuses, and the trips that only a person may clear."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,10 +116,8 @@ def test_a_latched_trip_is_on_the_disk_before_the_run_ends(rig, tmp_path):
 
 def test_a_run_with_a_latched_trip_gets_no_current_until_reset_trips(cli):
     common = "--state", "state.json", "--set", "protection.over-voltage.latch=true"
-    with open("over.toml", "w") as file:
-        file.write('name = "over"\ninitial_soc = 0.99\nsteps = ["Charge at 1C for 10 min"]\n')
-    with open("rest.toml", "w") as file:
-        file.write('name = "rest"\ninitial_soc = 0.5\nsteps = ["Discharge at 1C for 5 s"]\n')
+    Path("over.toml").write_text('name = "over"\ninitial_soc = 0.99\nsteps = ["Charge at 1C for 10 min"]\n')
+    Path("rest.toml").write_text('name = "rest"\ninitial_soc = 0.5\nsteps = ["Discharge at 1C for 5 s"]\n')
     assert cli("run", "over.toml", *common).status == 1
     held = cli("run", "rest.toml", *common, "--json")
     assert (held.status, held.json["reason"]) == (1, "Protection tripped: over-voltage.")

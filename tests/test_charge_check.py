@@ -190,3 +190,11 @@ def test_a_mismatch_of_one_point_trips_after_five_seconds_under_load(step_v, cur
     mismatch(pack, 3.5, current_a)
     pack.manager.reset()
     assert not pack.manager.protection.trips
+
+
+def test_waiting_does_not_end_a_mismatch():
+    pack = settled()
+    mismatch(pack, 3.5)
+    found = mismatch(pack, 3.3)
+    pack.feed(360, volts=3.3)
+    assert mismatch(pack, 3.3) == pytest.approx(found, abs=0.001) != 0

@@ -136,6 +136,6 @@ def test_the_status_has_the_extremes_and_the_first_estimators_socs():
 
 def test_a_rehearsal_goes_through_a_whole_period_and_the_limits(monkeypatch):
     manager, asked = Pack().manager, []
-    monkeypatch.setattr(manager.limiter, "limits", lambda sensors, *_, **__: asked.append(sensors.complete))
+    monkeypatch.setattr(manager.limiter, "limits", lambda sensors, *_: asked.append(sensors.complete))
     manager.rehearse()
     assert (manager.sensors.dt_s > 0, asked) == (True, [True])

@@ -161,6 +161,16 @@ def test_two_wild_readings_trip_nothing_and_a_third_does(wild_a):
     assert fuse().samples_to_trip([wild_a, 0] * 5, dt_s=0.1) == 5
 
 
+@pytest.mark.parametrize(("wild_a", "remembered_s"), [(1e3, 100), (math.inf, 4)])
+def test_a_wild_reading_is_forgotten_in_time(wild_a, remembered_s):
+    for gap_s, trips in ((remembered_s - 1, True), (remembered_s + 1, False)):
+        assert fuse().feed(wild_a, *[0] * gap_s, 1e3, 0, 1e3).tripped == trips
+
+
+def test_a_missing_reading_neither_heats_nor_cools():
+    assert fuse().samples_to_trip([30, 0, math.nan, math.nan, 0, 0] * 20, dt_s=0.25) == 7 * 6 + 1
+
+
 def test_a_wild_reading_that_lasts_no_time_adds_nothing():
     watch = fuse().feed(*[math.inf] * 5, dt_s=0.0)
     assert watch.samples_to_trip([30, 0, 0, 0] * 20, dt_s=0.25) == 7 * 4 + 1

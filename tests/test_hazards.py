@@ -71,6 +71,36 @@ def test_worn_cells_on_cheap_sensors_are_no_fault(name, ambient_c):
     assert (result.status, events_of(result, "trip")) == ("done", [])
 
 
+@pytest.mark.parametrize("rate", ["C/20", "C/5", "C/2"])
+def test_lfps_plateau_on_a_noiseless_millivolt_reading_is_no_stuck_voltage(rate):
+    bench = {"adc": {"voltage": {"bits": 12, "range": [0, 4.095], "noise": 0}}, "period_s": 10}
+    result = simulate([f"Charge at {rate} until 3.5 V"], cells.load("lfp-26650"), 0.1, bench, estimator="coulomb")
+    assert result.status == "done"
+
+
+def test_a_supply_that_tapers_at_its_own_voltage_limit_is_no_fault(nca):
+    bench = {"supply": {"max_voltage_v": 4.0}, "period_s": 5}
+    assert simulate(["Charge at 1C for 3 h"], nca, 0.6, bench, estimator="coulomb").status == "done"
+
+
+@pytest.mark.parametrize("by", ["voltage", "charge"])
+def test_balancing_does_not_empty_a_cell_whose_reading_is_stuck(nca, by):
+    bench, fault = (
+        {"cells": {"soc": [0.7, 0.8]}, "period_s": 10},
+        {"kind": "stuck", "sensor": "voltage", "cell": 2, "at": 60},
+    )
+    result = simulate(["Rest for 48 h"], nca, None, bench, {"faults": [fault]}, pack={"balancing": {"by": by}})
+    assert (result.status, min(result.summary["final_soc_ref"]) > 0.65) == ("tripped", True)
+
+
+def test_a_current_sensor_that_dies_in_a_hold_does_not_pass_for_its_end(nca):
+    steps = ["Charge at 1C until charge voltage", "Hold at charge voltage until C/20"]
+    result = simulate(
+        steps, nca, 0.6, scenario={"faults": [{"kind": "stuck", "sensor": "current", "value": 0, "at": 1200}]}
+    )
+    assert (result.status, "which is no taper" in result.summary["reason"]) == ("failed", True)
+
+
 def test_a_cell_file_of_the_right_chemistry_that_is_only_roughly_right_is_no_fault():
     own, other = cells.load("lfp-26650"), cells.load("lfp-spm")
     result = simulate(CYCLE, own, 0.9, {"true_cell": other}, estimator="coulomb")

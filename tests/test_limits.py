@@ -347,3 +347,8 @@ def test_pylontech_enables_only_a_direction_that_has_a_limit(in_a, out_a, enable
 def test_pylontech_allows_no_current_while_a_value_is_unknown(name, left_out):
     assert sent(**{name: math.nan}) == (560, 0, 0, 440, b"\0\0")
     assert frames().keys() - frames(**{name: math.nan}).keys() == {left_out}
+
+
+def test_a_contactor_that_was_last_seen_open_allows_nothing_until_it_is_seen_closed():
+    pack = watched()
+    assert [pack.amps(contactor_closed=seen)[0] > 0 for seen in (None, False, None, True, None)] == [1, 0, 0, 1, 1]

@@ -53,7 +53,8 @@ def test_a_limit_warns_trips_and_clears_at_its_levels(rule, reading, warn, trip,
     assert samples_until(pack(), rule, "warnings", **reading(warn - step)) is None
     assert samples_until(pack(), rule, "warnings", **reading(warn + step)) == samples
     assert samples_until(pack(), rule, **reading(trip - step)) is None
-    assert samples_until(tripped := pack(), rule, **reading(trip + step)) == samples
+    tripped = pack()
+    assert samples_until(tripped, rule, **reading(trip + step)) == samples
     for value, holds in ((clear + step, True), (clear - step, False)):
         tripped.feed(**reading(value))
         tripped.manager.reset()
@@ -117,6 +118,20 @@ def test_pulsed_overload_trips_either_way(way):
     assert ["in repeated pulses" in message for message in pack.messages("trip")] == [True]
 
 
+def test_a_second_in_five_at_four_times_the_limit_trips_at_the_usual_period():
+    pack = watched()
+    assert [pack.feed(4) and bool(pack.feed(current_a=90).trips) for _ in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize(("charge_a", "trips"), [(-11, True), (-9, False)])
+def test_a_current_the_other_way_lets_the_cell_cool_only_as_far_as_it_is_under_its_own_level(charge_a, trips):
+    pack = watched(period_s=0.5)
+    for _ in range(90):
+        pack.feed(current_a=25)  # this heats by 0.29, and 9 A in cools by 0.33
+        pack.feed(current_a=charge_a)
+    assert pack.status.trips == ("discharge-over-current",) * trips
+
+
 def test_a_current_far_beyond_any_cells_trips_and_is_not_counted():
     counted = [watched().feed(3, amps) for amps in (199, 201)]
     assert [(status.trips, status.current_a) for status in counted] == [
@@ -142,7 +157,8 @@ def test_a_limit_that_was_only_inferred_only_warns(key, rule, calm, beyond):
 
 def test_an_imbalance_warns_after_a_minute_and_names_the_low_cell():
     assert samples_until(watched(), "imbalance", "warnings", 99, **one_cell(3.21)) is None
-    assert samples_until(pack := watched(), "imbalance", "warnings", 99, **one_cell(3.19)) == 61
+    pack = watched()
+    assert samples_until(pack, "imbalance", "warnings", 99, **one_cell(3.19)) == 61
     assert "cell 2 is 0.310 V below" in pack.messages("warning")[0]
 
 
@@ -218,8 +234,8 @@ def test_an_old_current_is_not_taken_for_an_unexpected_one():
 
 
 @pytest.mark.parametrize("way", [1, -1])
-@pytest.mark.parametrize(("amps", "warned", "tripped"), [(0.49, 0, 0), (0.47, 1, 0), (0.11, 1, 0), (0.09, 1, 1)])
-def test_under_half_the_commanded_current_warns_and_under_a_tenth_trips(way, amps, warned, tripped):
+@pytest.mark.parametrize(("amps", "warned", "tripped"), [(0.49, 0, 0), (0.47, 1, 0), (0.041, 1, 0), (0.039, 1, 1)])
+def test_under_half_the_commanded_current_warns_and_next_to_none_trips(way, amps, warned, tripped):
     pack = running()
     # A thousandth of 2 Ah takes 7.2 s at 1 A, from the sample after the command, and the debounce 5 s more.
     assert not pack.feed(13, way * amps, asked_a=way).trips
@@ -235,8 +251,24 @@ def test_a_charger_near_its_ceiling_may_give_no_current(volts, trips):
     assert running().feed(20, 0.0, volts, setpoint=Setpoint(Mode.CURRENT, -1, ceiling_v=4.2)).trips == trips
 
 
-def test_a_discharge_near_the_ceiling_must_still_flow():
-    assert running().feed(20, 0.0, 4.15, setpoint=Setpoint(Mode.CURRENT, 1, ceiling_v=4.2)).trips == ("no-current",)
+@pytest.mark.parametrize(
+    ("asked_a", "volts", "trips"),
+    [(1, 4.15, True), (1, 2.61, True), (1, 2.59, False), (-1, 2.55, True), (-1, 4.09, True), (-1, 4.11, False)],
+)
+def test_near_the_voltage_that_it_drives_towards_a_supply_or_load_may_give_nothing(asked_a, volts, trips):
+    assert running().feed(20, 0.0, [3.5, volts, 3.5], asked_a=asked_a).trips == ("no-current",) * trips
+
+
+@pytest.mark.parametrize(("last_a", "trips"), [(0.49, False), (0.51, True)])
+def test_a_current_that_has_tapered_away_is_no_open_circuit(last_a, trips):
+    pack = running()
+    pack.feed(2, last_a, asked_a=1)
+    assert pack.feed(20, 0.0, asked_a=1).trips == ("no-current",) * trips
+
+
+@pytest.mark.parametrize(("asked_a", "read_a", "trips"), [(0.1, 0.009, True), (0.1, 0.011, False), (0.093, 0, False)])
+def test_a_sensor_need_not_see_a_current_under_a_twentieth_of_c(asked_a, read_a, trips):
+    assert running().feed(90, read_a, asked_a=asked_a).trips == ("no-current",) * trips
 
 
 def test_a_contactor_that_does_not_follow_its_command_trips_after_two_seconds():

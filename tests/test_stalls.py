@@ -376,6 +376,12 @@ def test_a_trip_reaches_the_inverter_at_once_even_if_the_estimator_stalls(rig, s
     assert max(times_s(rig, allowing=True)) == 1
 
 
+def test_no_limit_is_sent_for_a_driven_pack_once_a_trip_has_opened_its_contactor(rig):
+    rig.set_at(1.25, rig.bench, readings={"voltage_v": np.array([4.3])})
+    rig.run(pack=BROADCAST)
+    assert {heard.limits for heard in rig.bus.heard if heard.values["Trip_over_voltage"]} == {NOTHING}
+
+
 def test_a_trip_that_forbids_one_direction_never_interrupts_the_other(rig):
     rig.set_at(1.25, rig.bench, readings={"voltage_v": np.array([4.3])})
     rig.monitor(4)

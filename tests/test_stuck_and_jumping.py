@@ -7,6 +7,7 @@ import pytest
 from by_hand import CROSS_CHECKS, running, watched
 from support import linear_cell
 
+from bms.pack.limits import Limits
 from hal import Mode, Setpoint
 
 NAN, AT_ONCE = math.nan, 1e-3
@@ -20,7 +21,7 @@ def only(rule):
 
 
 def unseen_v(pack):
-    return pack.manager.sensors.voltages.stuck[0]
+    return pack.manager.sensors.stuck_voltage.finding()[0]
 
 
 # A voltage that does not move
@@ -56,26 +57,90 @@ def test_on_a_plateau_a_voltage_must_still_change_within_eight_points_for_each_m
     assert unseen_v(pack) == pytest.approx(0.04 / points, rel=1e-3)
 
 
-def test_a_charger_that_holds_the_voltage_may_keep_it_still():
-    for make, setpoint, excused in (
-        (watched, None, True),
-        (running, Setpoint(Mode.VOLTAGE, 10.5), True),
-        (running, None, False),
-    ):
-        pack = make(without=[*CROSS_CHECKS, "unexpected-current"])
-        pack.feed(2, -2.0, 3.4, setpoint=setpoint)
-        pack.feed(1, -2.0, setpoint=setpoint)
-        pack.feed(100, -1.85, setpoint=setpoint)
-        assert (unseen_v(pack) == 0) == excused
+@pytest.mark.parametrize(("before", "points"), [(0.5, 8 + 12 * 0.5), (1, 20), (5, 20)])
+def test_a_voltage_that_has_been_slowing_down_may_stay_still_for_longer(before, points):
+    pack = watched(cell=FLAT)
+    pack.feed(2, 2.0, 3.499, dt_s=AT_ONCE)
+    pack.feed(round(36 * before) - 1, 2.0, 3.499)
+    pack.feed(361, 2.0)
+    assert unseen_v(pack) == pytest.approx(0.04 * 10 / points, rel=1e-3)
 
 
-@pytest.mark.parametrize("currents_a", [(-2, -1.95), (-2, 0, -1), (2, 1), (-2, 1)])
-def test_only_a_charge_that_tapers_is_excused(currents_a):
-    pack = watched()
-    for n, current_a in enumerate(currents_a):
-        pack.feed(1, current_a, 3.4 + n * 1e-3)
-    pack.feed(360, current_a, 3.4 + n * 1e-3)
-    assert unseen_v(pack) == pytest.approx(0.05 * abs(current_a))
+def test_a_voltage_that_moves_quickly_again_loses_that_allowance():
+    pack = watched(cell=FLAT)
+    pack.feed(2, 2.0, 3.498, dt_s=AT_ONCE)
+    pack.feed(35, 2.0, 3.498)
+    for volts, dt_s in ((3.499, 1), (3.498, AT_ONCE), (3.499, AT_ONCE)):
+        pack.feed(1, 2.0, volts, dt_s=dt_s)
+    pack.feed(360, 2.0, 3.499)
+    assert unseen_v(pack) == pytest.approx(0.04 * 10 / (8 + 12 * 0.7**2), rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("make", "current_a", "counted"), [(watched, 0.021, 1), (watched, -0.019, 0), (running, 0.01, 1)]
+)
+def test_a_small_current_that_nobody_asked_for_may_be_an_offset(make, current_a, counted):
+    pack = make(cell=FLAT)
+    pack.feed(2, current_a)
+    pack.feed(1, current_a, 3.501)
+    pack.feed(1, current_a, 3.501, dt_s=3600)
+    assert (unseen_v(pack) > 0.002) == counted
+
+
+def taper(currents_a, make=watched, setpoint=None, points=1):
+    """The charge, in points, that counts against a voltage that stays still while each current moves `points`."""
+    pack = make(cell=FLAT, without=[*CROSS_CHECKS, "unexpected-current"])
+    pack.feed(2, -currents_a[0], 3.499, setpoint=setpoint, dt_s=AT_ONCE)
+    pack.feed(1, -currents_a[0], setpoint=setpoint, dt_s=AT_ONCE)
+    for current_a in currents_a:
+        pack.feed(1, pack.status.current_a, asked_a=-current_a, setpoint=setpoint, dt_s=AT_ONCE)
+        pack.feed(2, -current_a, setpoint=setpoint, dt_s=AT_ONCE)
+        pack.feed(20, -current_a, setpoint=setpoint, dt_s=3.6 * points / abs(current_a or 1))
+    return pytest.approx(8 * pack.manager.sensors.voltages.still[0], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("make", "setpoint", "counted"),
+    [
+        (watched, None, 1),
+        (running, Setpoint(Mode.VOLTAGE, 3.5), 1),
+        (running, Setpoint(Mode.CURRENT, -2), 1),
+        (running, None, 3),
+    ],
+)
+def test_a_charger_that_holds_the_voltage_may_keep_it_still(make, setpoint, counted):
+    assert taper([2, 1.88, 1.77], make, setpoint) == counted
+
+
+@pytest.mark.parametrize(
+    ("currents_a", "points", "counted"),
+    [
+        ([2, 1.92], 1, 2),  # no taper
+        ([2, 1.8], 3, 4),  # a taper that goes no further
+        ([2, 1.8, 1.88], 1, 1),  # noise on a taper
+        ([2, 1.8, 1.92], 1, 2),  # a cloud
+        ([2, 1.8, 2, 1.8], 1.2, 3.6),  # a second cloud
+        ([2, 1.8, 2, 1.8], 0.2, 0.4),  # a second taper, while the voltage is in no doubt
+        ([2, 0, 1], 2, 4),
+        ([2, 0, 1, 0.9], 1.5, 3),
+        ([-2, -1], 1, 2),
+    ],
+)
+def test_only_a_charge_that_keeps_tapering_is_excused(currents_a, points, counted):
+    assert taper(currents_a, points=points) == counted
+
+
+def test_a_noisy_voltage_that_stops_changing_trips_even_at_rest():
+    pack = watched(without=only("stuck-voltage"))
+    for noisy_v in 3.5 + np.random.default_rng(0).normal(0, 0.001, 400):
+        pack.feed(volts=[3.5, noisy_v, 3.5])
+    assert [pack.feed(samples).trips for samples in (106, 1)] == [(), ("stuck-voltage",)]
+
+
+def test_a_voltage_must_follow_its_own_cells_bleed():
+    pack = watched(parallel=2)
+    pack.feed(360, bleed_a=np.array([0, 0.4, 0]))
+    assert pack.manager.sensors.stuck_voltage.finding() == (pytest.approx(0.04 / 8, rel=0.01), 1)
 
 
 def test_a_dead_current_sensor_does_not_hide_a_stuck_voltage():
@@ -293,3 +358,23 @@ def test_a_cell_is_held_to_its_temperatures_as_it_would_read_without_the_jump(cu
         pack.feed(1, current_a, heat_c=[25, reading_c - way * step_k])
         pack.manager.reset()
         assert bool(pack.manager.protection.trips) == holds
+
+
+@pytest.mark.parametrize(("true_c", "read_c"), [(-15, 10), (50, 25), (25, 50), (25, -5)])
+def test_no_charge_is_allowed_if_a_temperature_forbids_it_with_or_without_its_jump(true_c, read_c):
+    pack = watched()
+    pack.feed(1, heat_c=[25, true_c])
+    assert [amps > 0 for amps in pack.amps(60, heat_c=[25, read_c])] == [True, False]
+
+
+def test_a_dead_current_sensor_does_not_switch_a_cross_check_off_while_an_inverter_or_a_bleed_may_draw():
+    for sent, more, trips in (
+        (Limits(), {}, False),
+        (Limits(charge_a=1), {}, True),
+        (None, {"bleed_a": np.array([0.1, 0, 0])}, True),
+    ):
+        pack = watched(without=only("voltage-jump"))
+        pack.manager.sent.limits = sent
+        for reading_v in [3.5] * 3 + [3.0] * 3 + [*np.linspace(3, 3.9, 40)]:
+            pack.feed(volts=reading_v, **more)
+        assert pack.status.trips == ("voltage-jump",) * trips

@@ -70,6 +70,8 @@ class ChargeCheck:
         response, current, dt_s = self._sensors.response, self._sensors.current, self._sensors.dt_s
         rate = response.previous_rate
         offset = _UNCHECKED_OFFSET if math.isnan(current.error_a) else _CHECKED_OFFSET
+        if self.mismatch[0]:  # or waiting would clear the trip, and let the next charge go a little further
+            offset = 0.0
         error = 0.0 if math.isnan(current.error_a) else current.error_a / current.one_c_a
         change = (response.rate - rate) * min(dt_s / _SPARSE_S, 1.0)
         least, most = rate - offset + min(-error, change, 0.0), rate + offset + max(-error, change, 0.0)

@@ -17,7 +17,8 @@ Direction = Literal["discharge", "charge"]
 # A warning lasts this long after its cause, so that a value on the edge does not flood the record.
 _WARNING_HOLD_S = 10.0
 _I2T_DEBOUNCES = 10.0  # the I²t allowed above the trip level, in that level squared times the debounce time
-_MOST_OF_I2T = 0.4  # that one sample can use up, so that one or two wild readings trip nothing
+_LEAST_OVERLOADS = 3  # readings beyond the level, so that one or two wild ones trip nothing
+_WILD_SHARE, _MOST_REMEMBERED = 0.4, 10.0  # of the I²t allowed: what a reading off the scale adds, and the sum's cap
 
 
 class RuleSettings(Settings):
@@ -52,6 +53,7 @@ class Rule:
     of_a_limit: bool = False  # it holds one of the cell's limits, and so a single reading can start its debounce
     under_load: bool = False  # it trips only while current flows, since only then can it do harm
     i2t: bool = False  # pulses shorter than the debounce time add up, as they do in a fuse
+    opposite_a: float = math.inf  # a current this large the other way lets none of that sum cool off
 
     def changed(self, settings: RuleSettings) -> Self:
         changes: dict[str, Any] = settings.model_dump(exclude_none=True, exclude={"enabled"})
@@ -96,7 +98,7 @@ class Guard:
         )
         self.quiet_below, self.busy = min(self._warn.level, self._trip.level), False
         self._recovered, self._calm_s = True, 0.0
-        self._i2t_s, self._most_i2t_s = 0.0, _I2T_DEBOUNCES * rule.debounce_s
+        self._overloads, self._i2t_s, self._most_i2t_s = 0, 0.0, _I2T_DEBOUNCES * rule.debounce_s
 
     @property
     def beyond_trip_level(self) -> bool:
@@ -135,13 +137,16 @@ class Guard:
         events.append({"kind": "trip", "fault": self.rule.name, "message": message})
 
     def _overloaded(self, current_a: float, dt_s: float) -> bool:
-        if not (dt_s and self.rule.debounce_s and self._trip.level > 0):
+        if not (dt_s and self.rule.debounce_s and self._trip.level > 0) or math.isnan(current_a):
             return False
-        ratio = current_a / self._trip.level if current_a > 0 else 0.0
-        # Far apart, samples count alike. Otherwise the cap on one that heats would let one that cools undo it.
-        added_s = min((ratio * ratio - 1) * min(dt_s, self.rule.debounce_s), _MOST_OF_I2T * self._most_i2t_s)
-        self._i2t_s = min(max(self._i2t_s + added_s, 0.0), self._most_i2t_s)
-        return ratio > 1 and self._i2t_s == self._most_i2t_s
+        ratio = current_a / self._trip.level if current_a > 0 else min(-current_a / self.rule.opposite_a, 1.0)
+        # A reading says little of the rest of a long period, so none counts for longer than the debounce time.
+        added_s = (ratio * ratio - 1) * min(dt_s, self.rule.debounce_s)
+        if math.isinf(added_s):
+            added_s = _WILD_SHARE * self._most_i2t_s
+        self._i2t_s = min(max(self._i2t_s + added_s, 0.0), _MOST_REMEMBERED * self._most_i2t_s)
+        self._overloads = self._overloads + (ratio > 1) if self._i2t_s else 0
+        return ratio > 1 and self._i2t_s >= self._most_i2t_s and self._overloads >= _LEAST_OVERLOADS
 
     def reset(self, events: list[Event]) -> None:
         """Clear a trip, if its cause has gone."""

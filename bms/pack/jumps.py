@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.kernels.survey import Finding
+from bms.pack.channels import Channels
 from bms.pack.guard import Event
-from bms.pack.sensors import Channels, Sensors
+from bms.pack.sensors import Sensors
 from bms.pack.tolerance import ToleranceSettings
 from cells import Cell
 from cells.support.arrays import Floats
@@ -162,6 +163,15 @@ class TemperatureJumps(_Jumps):
         super().__init__(sensors, sensors.temperatures, self._LEAST_K, says)
         self._working_c, self._charging_c = cell.limits.working_range_c, cell.limits.charging_range_c
         self.beyond = _WITHIN_LIMITS
+
+    @property
+    def range_c(self) -> tuple[float, float]:
+        """The coldest and the hottest reading, with its jumps or without them."""
+        heat = self._channels
+        if not self._any:
+            return heat.lowest[0], heat.highest[0]
+        both_c = np.concatenate([heat.held, heat.held - self.offsets])
+        return float(both_c.min()), float(both_c.max())
 
     def take(self, tripped: bool, events: list[Event]) -> None:
         self._find(self._least, self._least, tripped, events)

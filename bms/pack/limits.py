@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from bms.kernels.capability import both_limits
+from bms.kernels.soc_bounds import Range
 from bms.pack.guard import Direction
 from bms.pack.health import Health
 from bms.pack.sensors import Sensors
@@ -45,6 +46,10 @@ class SentLimits:
 
     def __init__(self) -> None:
         self.limits: Limits | None = None
+
+    @property
+    def allow_current(self) -> bool:
+        return self.limits is not None and any(self.limits)
 
     def excess_a(self, current_a: float) -> float:
         """How far a current is beyond them. A twentieth over leaves room for the other device's sensor."""
@@ -107,10 +112,13 @@ class Limiter:
         self._discharging = _Hysteresis(self._discharge_a, cell.capacity_ah)
         self._charging = _Hysteresis(self._charge_a, cell.capacity_ah)
 
-    def limits(self, sensors: Sensors, forbidden: Container[Direction], recovering: bool) -> Limits:
-        """Zero in a forbidden direction. A pack that is `recovering` from an under-voltage may take a small charge."""
+    def limits(self, sensors: Sensors, heat_c: Range, forbidden: Container[Direction], recovering: bool) -> Limits:
+        """Zero in a forbidden direction. `heat_c` is the coldest and the hottest that a cell may be.
+
+        A pack that is `recovering` from an under-voltage may take a small charge.
+        """
         health, volts, time_s = self._health, sensors.voltages, sensors.time_s
-        out_k, in_k = _room_k(sensors, *self._discharging_c), _room_k(sensors, *self._charging_c)
+        out_k, in_k = _room_k(heat_c, self._discharging_c), _room_k(heat_c, self._charging_c)
         most_in_a = min(self._charge_a * _derating(in_k), self._recovery_a if recovering else math.inf)
         out_a, out_v, in_a, in_v = both_limits(
             health.model,
@@ -139,9 +147,9 @@ class Limiter:
         return min(string_v, most_v) if math.isfinite(string_v) else self._series * self.lowest_v
 
 
-def _room_k(sensors: Sensors, coldest_c: float, hottest_c: float) -> float:
+def _room_k(heat_c: Range, allowed_c: Range) -> float:
     """From the temperatures to the nearer end of a range. With no sensor there is nothing to go by."""
-    room_k = min(sensors.temperatures.lowest[0] - coldest_c, hottest_c - sensors.temperatures.highest[0])
+    room_k = min(heat_c[0] - allowed_c[0], allowed_c[1] - heat_c[1])
     return math.inf if math.isnan(room_k) else room_k
 
 

@@ -97,7 +97,9 @@ class PackManager:
         sensors = self.sensors
         sensors.take(sample)
         self.cross_checks.take(bool(self.protection.trips), self.events)
-        self.events += self.protection.check(sensors.dt_s, sensors.current.loaded)
+        # An inverter that has been allowed a current may be drawing it, whatever the sensor says.
+        loaded = sensors.current.loaded or sensors.bleed_a is not None or self.sent.allow_current
+        self.events += self.protection.check(sensors.dt_s, loaded)
         self._move_on()
 
     def estimate(self) -> Status:
@@ -157,14 +159,13 @@ class PackManager:
         sensors, states, protection = self.sensors, self.states, self.protection
         if self.bench.actuator and (self.wanted or states.told is not None or protection.trips):
             # The feedback cannot show a command to close that has yet to be sent.
-            connected = states.state is State.RUN and not (
-                sensors.contactor_closed is False and states.told is Contactor.CLOSED
-            )
+            connected = states.state is State.RUN and not (sensors.last_seen_open and states.told is Contactor.CLOSED)
         else:  # someone else has the contactor
-            connected = self.bench.actuator or sensors.contactor_closed is not False
+            connected = self.bench.actuator or not sensors.last_seen_open
         if not (connected and sensors.complete and sensors.up_to_date):
             return _NOTHING_ALLOWED
-        return self.limiter.limits(sensors, protection.forbidden, recovering="under-voltage" in protection.trips)
+        recovering = "under-voltage" in protection.trips
+        return self.limiter.limits(sensors, self.cross_checks.heat.range_c, protection.forbidden, recovering)
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.

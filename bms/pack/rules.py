@@ -10,6 +10,7 @@ from bms.pack.cross_checks import CrossChecks
 from bms.pack.guard import Direction, Rule
 from bms.pack.limits import SentLimits
 from bms.pack.sensors import Sensors
+from bms.pack.stuck_voltage import MOST_REPEATS, TRIP_V
 from cells import Cell
 from hal import BenchInfo, Contactor
 
@@ -44,15 +45,17 @@ def _voltage_rules(cell: Cell, sensors: Sensors) -> Iterator[Rule]:
 
 def _current_rules(cell: Cell, bench: BenchInfo, sensors: Sensors) -> Iterator[Rule]:
     current = sensors.current
-    for way, signal in (
-        ("discharge", lambda: (max(current.held_a, current.flowing_a), 0)),
-        ("charge", lambda: (-min(current.held_a, current.flowing_a), 0)),
+    for way, other_way, signal in (
+        ("discharge", "charge", lambda: (max(current.held_a, current.flowing_a), 0)),
+        ("charge", "discharge", lambda: (-min(current.held_a, current.flowing_a), 0)),
     ):
         limit_a = bench.parallel * getattr(cell.limits, f"max_{way}_a")
         # An inferred current or temperature limit says only where the fit's logs went, so passing it just warns.
         trip_a = None if f"max_{way}_a" in cell.limits.inferred else 1.1 * limit_a
         says = f"the {way} current is {{value:.4g}} A, beyond {{level:.4g}} A"
-        yield Rule(f"{way}-over-current", signal, says, "A", 1.03 * limit_a, trip_a, 0.1 * limit_a, 1.0, i2t=True)
+        rule = Rule(f"{way}-over-current", signal, says, "A", 1.03 * limit_a, trip_a, 0.1 * limit_a, 1.0, i2t=True)
+        other_a = bench.parallel * getattr(cell.limits, f"max_{other_way}_a")
+        yield replace(rule, opposite_a=1.1 * other_a or math.inf)
 
 
 def _heat_rules(cell: Cell, sensors: Sensors) -> Iterator[Rule]:
@@ -100,10 +103,10 @@ def _sensor_rules(bench: BenchInfo, sensors: Sensors) -> Iterator[Rule]:
         ("implausible-temperature", lambda: heat.implausible, "sensor {channel} reads outside -55 to 150 °C"),
     ):
         yield Rule(name, signal, says, "", None, 0.5, 0.0, 1.0)
-    says = "cell {channel} has not moved, though the load should have moved it by {value:.3f} V"
-    yield Rule("stuck-voltage", lambda: volts.stuck, says, "V", None, 0.04, 0.0, max(5.0, stale_s))
+    says = "cell {channel} has not moved, though its load or its usual noise should have moved it"
+    yield Rule("stuck-voltage", sensors.stuck_voltage.finding, says, "V", None, TRIP_V, 0.0, max(5.0, stale_s))
     says = "sensor {channel} was noisy, and has now given the same reading {value:.0f} times"
-    yield Rule("stuck-temperature", lambda: heat.frozen, says, "", None, 100.0, 0.0, 5.0, under_load=True)
+    yield Rule("stuck-temperature", lambda: heat.frozen, says, "", None, MOST_REPEATS, 0.0, 5.0, under_load=True)
     says = f"the device reports more cells than the {bench.series} that are watched. Correct `series` in the bench file"
     yield Rule("unwatched-cell", lambda: (sensors.unwatched_cells, 0), says, "", None, 0.5, 0.0, 0.0)
 
@@ -119,7 +122,7 @@ def _command_rules(bench: BenchInfo, sensors: Sensors, sent: SentLimits) -> Iter
     yield Rule("unexpected-current", unexpected_a, says, "A", one_c / 10, one_c / 5, one_c / 20, follow_s)
     says = "less than half the current that was asked for is flowing"
     yield Rule("missing-current", lambda: (current.shortfall_a(), 0), says, "A", one_c / 100, None, 0.0, follow_s)
-    says = "under a tenth of the current that was asked for is measured: the circuit is open, or the sensor is dead"
+    says = "a current was asked for and next to none is measured: the circuit is open, or the sensor is dead"
     yield Rule("no-current", lambda: (current.missing, 0), says, "", None, 0.001, 0.0, follow_s)
     says = "the current is {value:.3g} A beyond the limit that was sent"
     obey_s = max(10.0, follow_s)
