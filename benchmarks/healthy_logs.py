@@ -43,7 +43,9 @@ def trips(log, cell):
 def replay_folder(folder):
     """For each of its cell files, the trips of each log."""
     bundled, rated_ah, slow, dynamic = FOLDERS[folder]
-    logs = {path.stem: hal.read_log(path) for path in sorted(data(f"cells/{folder}").glob("*.csv"))}
+    logs = {
+        path.stem: hal.read_log(path, positive="discharge") for path in sorted(data(f"cells/{folder}").glob("*.csv"))
+    }
     found = {}
     if dynamic:
         cell = cells.fit(*([measured(f"{folder}/{name}") for name in each.split()] for each in (slow, dynamic))).cell

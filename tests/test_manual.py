@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from by_hand import Pack
 from support import ROOT
 
 import cells
@@ -83,3 +84,15 @@ def test_every_commands_help_has_an_example_with_flags_that_it_takes(cli, comman
     words = " ".join(cli(command, "--help").out.split())
     example, options = re.search(rf"Example: (bms {command} .*?) (?:Arguments|Options):(.*)", words).groups()
     assert all(f"{flag} " in options for flag in re.findall(r"--[\w-]+", example))
+
+
+def test_each_test_that_the_safety_page_names_is_there():
+    hazards = (ROOT / "docs" / "safety.md").read_text("utf-8").partition("## How the sensors")[0]
+    named = [name for row in re.findall(r"\| (`[^|]+`) \|$", hazards, re.MULTILINE) for name in row.split("`")[1::2]]
+    written = " ".join(re.findall(r"def test_\w+", "".join(p.read_text("utf-8") for p in ROOT.glob("tests/*.py"))))
+    assert (len(named) > 30, [name for name in named if name not in written]) == (True, [])
+
+
+def test_the_manual_lists_every_rule():
+    page = (ROOT / "docs" / "pack.md").read_text("utf-8")
+    assert [name for name in Pack().manager.protection.names if f"`{name}`" not in page] == []
