@@ -21,14 +21,14 @@ def bleeding(pack, samples=1, volts=UNEVEN, **reading):
     return [] if flags is None else (np.flatnonzero(flags) + 1).tolist()
 
 
-def by_charge(std=0.01, **settings):
+def by_charge(std=0.01, soc=lambda voltage_v: voltage_v - 3):
     """Its estimator reads each SOC straight from the voltage."""
 
     class FromVoltage(estimators.Estimator):
         def update(self, dt_s, current_a, voltage_v, temperature_c):
-            return estimators.Estimate(voltage_v - 3, std(voltage_v) if callable(std) else std)
+            return estimators.Estimate(soc(voltage_v), std(voltage_v) if callable(std) else std)
 
-    return running({"balancing": {"by": "charge", **settings}}, estimator=FromVoltage)
+    return running({"balancing": {"by": "charge"}}, estimator=FromVoltage)
 
 
 def by_voltage(volts=UNEVEN, **options):
@@ -116,3 +116,22 @@ def test_a_driven_bench_needs_bleed_resistors_and_a_watched_one_does_not():
     with pytest.raises(InputError, match="no bleed resistors"):
         Pack(BY_VOLTAGE, balancing=False)
     assert Pack(BY_VOLTAGE, balancing=False, actuator=False).feed().trips == ()
+
+
+def test_balancing_by_charge_goes_by_the_estimate_and_not_by_the_voltage():
+    pack = by_charge(soc=lambda v: 4 - v)
+    assert bleeding(pack) == [1, 3]
+
+
+def test_a_cell_that_reads_low_because_it_bleeds_goes_on_bleeding():
+    pack = by_voltage([3.5, 3.51, 3.5])
+    assert bleeding(pack, volts=[3.5, 3.49, 3.5], bleed_a=np.array([0, 1.0, 0])) == [2]  # 1 A drops 20 mV
+
+
+@pytest.mark.parametrize(("worst_std", "drops"), [(0.09, 0.5 + 3 * 0.09), (0.11, 4)])
+def test_resistances_that_are_all_known_count_by_their_spread_and_three_deviations(worst_std, drops):
+    for more_v, cells_bled in ((-0.0003, []), (0.0003, [2])):
+        pack = by_charge()
+        pack.manager.health.resistance = lambda: (np.array([1, 1.5, 1]), np.array([0.01, worst_std, 0.01]))
+        pack.manager.health.drops_v = lambda: np.array([-0.01, 0.05, -0.01])  # the second is bleeding
+        assert bleeding(pack, volts=[3.5, 3.505 + 0.01 * drops + more_v, 3.5]) == cells_bled

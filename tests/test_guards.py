@@ -297,3 +297,15 @@ def test_the_time_to_trip_is_that_of_the_quickest_rule_on_a_cells_limit():
         3.25,
         1,
     )
+
+
+@pytest.mark.parametrize("dt_s", [0.5, 10])
+def test_a_mild_overload_adds_up_too_and_no_reading_counts_for_longer_than_the_debounce(dt_s):
+    # 15 A adds 1.25 and a gap takes 1, for each debounce time, until there are 10.
+    counted = min(dt_s, 1)
+    assert fuse().samples_to_trip([15, 0] * 99, dt_s=dt_s) == 2 * (10 - 1.25 * counted) / (0.25 * counted) + 1
+
+
+@pytest.mark.parametrize(("other_a", "pulses"), [(-2.5, 19), (-5, 8), (-50, 8)])
+def test_a_current_the_other_way_cools_by_what_it_lacks_of_its_own_level_and_never_heats(other_a, pulses):
+    assert fuse(opposite_a=5).samples_to_trip([15, other_a] * 99) == 2 * pulses - 1

@@ -791,3 +791,37 @@ def test_the_watchdog_process_starts_in_a_session_of_its_own_with_unbuffered_pip
     monkeypatch.setattr(subprocess, "Popen", lambda command, **keys: keys)
     keys = relay._start_process()
     assert (keys["start_new_session"], keys["bufsize"]) == (True, 0)
+
+
+def test_a_hold_above_the_cells_limit_steers_the_highest_cell_only_to_the_limit(rig):
+    rig.open(socs=[0.5, 0.5]).read([3.6, 4.12])
+    rig.apply(flow(5, Mode.VOLTAGE))
+    assert rig.battery.supply["volt"] == pytest.approx(3.6 + 4.12 + 2 * (4.22 - 4.12))
+
+
+def test_a_setting_must_be_held_to_a_hundredth(rig):
+    rig.open().apply(flow(0))
+    rig.answer(rig.load, "CURR:LEV?", "1.015")
+    with pytest.raises(BenchError, match="but holds"):
+        rig.apply(flow(1))
+
+
+@pytest.mark.parametrize(("answer", "off"), [("0", True), ("off", True), ("1", False), ("on", False)])
+def test_an_output_is_off_only_if_it_says_so_in_a_word_or_a_digit(rig, answer, off):
+    rig.open().apply(flow(-1))
+    rig.answer(rig.supply, ":OUTP? CH1", answer)
+    with nullcontext() if off else pytest.raises(BenchError, match=r"^the supply .* did not switch off"):
+        rig.apply(Command())
+
+
+def test_an_output_that_a_timer_switched_on_is_off_again_before_anything_is_set(rig):
+    hear, on_when_set = rig.open().supply.hear, []
+
+    def hear_as_the_delayer_switches_on(line):
+        rig.battery.supply["on"] |= line.endswith("DELAY OFF")
+        on_when_set.extend(rig.on * ("VOLT " in line))
+        return hear(line)
+
+    rig.supply.hear = hear_as_the_delayer_switches_on
+    rig.apply(flow(0))
+    assert on_when_set == []
