@@ -308,3 +308,39 @@ def test_each_cell_gets_the_nearest_sensors_temperature_and_its_own_bleed():
         [0.5, 0.6, 0.5, 0.5],
     )
     assert CELL.capacity_ah * 2 == sensors.current.one_c_a
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_an_overload_that_is_read_trips_whatever_has_been_commanded_since(way):
+    pack = quiet({"contactor": {"precharge_s": 0}}, period_s=0.25)
+    assert [pack.feed(1, way * 25, asked_a=way * n).trips != () for n in range(1, 6)] == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize(
+    ("rule", "wanted", "reading"),
+    [
+        ("welded-contactor", False, SHUT),
+        ("contactor-open", True, OPEN),
+        ("precharge-failed", True, {"current_a": 1, "asked_a": 0}),
+        ("unexpected-current", False, {"current_a": 1, "asked_a": 0}),
+    ],
+)
+def test_a_trip_of_the_contactor_or_the_command_can_be_reset_once_its_cause_is_gone(rule, wanted, reading):
+    pack = Pack(without=[*CROSS_CHECKS, *{"unexpected-current"} - {rule}])
+    pack.manager.wanted = wanted
+    assert samples_until(pack, rule, **reading)
+    pack.feed(2, 0.29, asked_a=0)
+    pack.manager.reset()
+    assert not pack.manager.protection.trips
+
+
+def test_every_rule_has_words_of_its_own_or_of_its_pair():
+    says = [guard.rule.says for guard in Pack(without=()).manager.protection.guards]
+    assert len(says) - len(set(says)) == 3  # of voltage, of temperature, and of temperature while charging
+
+
+def test_only_the_rules_on_a_cells_limits_set_the_time_that_a_stall_may_take():
+    assert (
+        running({"protection": {"charge-over-current": {"debounce_s": 0.25}}}).manager.protection.time_to_trip_s(1)
+        == 1.25
+    )

@@ -825,3 +825,19 @@ def test_an_output_that_a_timer_switched_on_is_off_again_before_anything_is_set(
     rig.supply.hear = hear_as_the_delayer_switches_on
     rig.apply(flow(0))
     assert on_when_set == []
+
+
+def test_the_watchdog_gives_a_slow_instrument_its_pause_and_a_failed_link_a_moment(rig):
+    rig.open("siglent-spd", None).apply(flow(-1))
+    wire, start_s = rig.wires["supply"], rig.clock.now_s
+    wire.writes, wire.mishaps = [], [break_link]
+    end(rig, "close")
+    assert [time_s - start_s for time_s, _ in wire.writes] == pytest.approx([0.1, 0.35, 0.6])
+
+
+def test_the_reply_to_an_earlier_request_confirms_nothing(rig):
+    rig.open(None, "rigol-dl3000").apply(flow(1))
+    rig.stall(4)
+    rig.actuator._relay._replies.put(b'[-1, null, ""]\n')
+    with pytest.raises(BenchError, match="watchdog"):
+        rig.actuator._relay.heartbeat()
