@@ -1,7 +1,7 @@
 """Mutation testing: change the source in one place at a time, and list the changes that no test notices.
 
-    python benchmarks/mutants.py hal/scpi/actuator.py --tests tests/test_scpi_safeguards.py
-    python benchmarks/mutants.py hal/scpi/actuator.py:40-60,75 --jobs 2 --tests tests/test_scpi.py -k clamp
+    python benchmarks/mutants.py hal/scpi/actuator.py --tests tests/hal/test_scpi_safeguards.py
+    python benchmarks/mutants.py hal/scpi/actuator.py:40-60,75 --jobs 2 --tests tests/hal/test_scpi.py -k clamp
 
 The tests run once here, to load everything and to learn which lines each one reaches. Each mutant then lives in a
 forked process's memory, so no source file is written, and a program that a test starts runs the unchanged source.
@@ -203,7 +203,7 @@ def dependents(path: Path) -> list[tuple[ModuleType, CodeType]]:
 
 def install(path: Path, code: CodeType | None, compiled: bool) -> None:
     """Run the changed module again in place, and then its dependents, so that `from x import Name` follows."""
-    from cells.kernels import jit
+    from cells.support import jit
 
     # The disk cache would give the unchanged kernel, or keep the changed one.
     jit.kernel = numba.njit(error_model="numpy") if compiled else lambda function: function

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bms.pack.manager import PackManager
     from bms.record.result import Result
-    from bms.runs import monitor, replay, run
+    from bms.runtime.runs import monitor, replay, run
 
 __all__ = ["PackManager", "Result", "monitor", "replay", "run"]
 
@@ -14,9 +14,9 @@ __all__ = ["PackManager", "Result", "monitor", "replay", "run"]
 _HOMES = {
     "PackManager": "bms.pack.manager",
     "Result": "bms.record.result",
-    "monitor": "bms.runs",
-    "replay": "bms.runs",
-    "run": "bms.runs",
+    "monitor": "bms.runtime.runs",
+    "replay": "bms.runtime.runs",
+    "run": "bms.runtime.runs",
 }
 
 

@@ -13,8 +13,8 @@ import numba
 import numpy as np
 
 from cells import Cell
-from cells.kernels.pinned import pinned
 from cells.support.arrays import Floats
+from cells.support.pinned import pinned
 from estimators import inputs
 from estimators.base import FIELDS, Estimate, Estimator, require_same_arrays
 from estimators.kernels.filter import Block, run_filter

@@ -47,7 +47,7 @@ class ErrorSize:
         return _ratio(self._magnitudes, self.count)
 
 
-class Lapses:
+class InvalidEstimates:
     """Counts the estimates that are no SOC: NaN once a cell has had one, or far outside 0..1."""
 
     def __init__(self) -> None:
@@ -120,7 +120,7 @@ class Scorer:
     def __init__(self, first_guess: Floats) -> None:
         """`first_guess` is NaN for a cell that had none. Its first estimate then stands in."""
         self._soc, self._std, self._voltage, self._course = ErrorSize(), ErrorSize(), ErrorSize(), Course(first_guess)
-        self.lapses, self._first_s, self._last_s = Lapses(), math.nan, math.nan
+        self.invalid_estimates, self._first_s, self._last_s = InvalidEstimates(), math.nan, math.nan
         self._graded_s = self._scored_s = self._outside_s = self._bounded_s = 0.0
 
     def add_voltage(self, expected_v: Floats, measured_v: Floats) -> None:
@@ -132,7 +132,7 @@ class Scorer:
             self._first_s = self._last_s = float(time_s[0])
         error, dt_s = soc - soc_ref, np.diff(time_s, prepend=self._last_s)
         self._last_s, known = float(time_s[-1]), np.isfinite(error)
-        self.lapses.add(soc)
+        self.invalid_estimates.add(soc)
         self._soc.add(error)
         self._std.add(soc_std[known])
         self._course.add(time_s - self._first_s, soc_ref, error)
@@ -154,7 +154,7 @@ class Scorer:
                 "k_est": _ratio(self._graded_s, self._scored_s),
                 **self._course.grades(),
             }
-        if self.lapses.share:  # to score only the samples that it got right would flatter it
+        if self.invalid_estimates.share:  # to score only the samples that it got right would flatter it
             scores = dict.fromkeys(scores, math.nan)
         if self._voltage.count:
             scores |= {"voltage_rmse_mv": 1e3 * self._voltage.rms, "voltage_mae_mv": 1e3 * self._voltage.mean}

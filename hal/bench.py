@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol, Self, TypeVar
 
 from pydantic import Field
 
@@ -17,9 +17,9 @@ from hal.messages import Command, Contactor, Sample
 
 if TYPE_CHECKING:
     from cells import Cell
-    from hal.sim.faults import Fault
 
 MOST_CELLS = 10_000
+Fault = TypeVar("Fault", contravariant=True)  # each simulation has its own kinds
 
 
 class BenchError(Exception):
@@ -53,7 +53,7 @@ class BenchInfo:
         return max(3.0, 3 * self.period_s, 3 * self.refresh_s)
 
 
-class Simulation(Protocol):
+class Simulation(Protocol[Fault]):
     """The second interface, which only a simulated bench has: the things that nobody can do to real cells."""
 
     @property
@@ -65,10 +65,10 @@ class Simulation(Protocol):
 
     def set_ambient(self, ambient_c: float) -> None: ...
 
-    def inject(self, fault: "Fault") -> None:
+    def inject(self, fault: Fault) -> None:
         """Have a fault begin when its time comes."""
 
-    def began_s(self, fault: "Fault") -> float:
+    def began_s(self, fault: Fault) -> float:
         """The time of the first sample with this fault in force: infinite until then, NaN if it fell between two."""
 
     @property
@@ -80,7 +80,7 @@ class Simulation(Protocol):
         """At the last sample, even if the link did not carry it."""
 
     @property
-    def news(self) -> list[str]:
+    def pending_events(self) -> list[str]:
         """Of faults beginning and ending, for the caller to take away."""
 
 
@@ -99,7 +99,7 @@ class Bench(ABC):
     """A source of samples that may take commands. A back end writes `_read` and, if it takes commands, `_write`."""
 
     Options: ClassVar[Any] = BenchOptions  # subclass this inside your bench to declare the keys of its bench file
-    simulation: Simulation | None = None
+    simulation: Simulation[Any] | None = None
     always_real = False  # known before it is opened, so that a missing --arm is named before a missing port
     has_reference = False  # whether `reference_soc` knows anything
 

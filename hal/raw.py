@@ -13,7 +13,7 @@ from hal.messages import Sample
 # Bits of RawSample.flags.
 CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED = 1, 2, 4
 
-_NEWS = {
+_NOTES = {
     LIMITED: "the supply or load is at its own limit, and gives less than was asked",
     WATCHDOG_TRIPPED: "the bench's watchdog stopped the current",
 }
@@ -71,7 +71,7 @@ class Calibration:
         voltage_v = values[1 : 1 + hello.series]
         notes: tuple[str, ...] = ()
         if new := raw.flags & ~self._told:
-            notes = tuple(text for flag, text in _NEWS.items() if new & flag)
+            notes = tuple(text for flag, text in _NOTES.items() if new & flag)
         self._told = raw.flags | self._told & LIMITED  # a drive cycle may touch a limit hundreds of times
         return Sample(
             raw.time_us / 1e6,

@@ -24,7 +24,7 @@ REGISTRY = Registry(
         "lines": "hal.devices.lines:LinesBench",
         "jbd": "hal.devices.jbd:JbdBench",
         "daly": "hal.devices.daly:DalyBench",
-        "scpi": "hal.scpi.bench:ScpiBench",
+        "scpi": "hal.devices.scpi_bench:ScpiBench",
         "log": "hal.logs.bench:LogBench",
     },
 )

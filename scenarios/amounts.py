@@ -84,7 +84,7 @@ class Voltage:
             return self.value_v
         return cell.limits.full_voltage_v if self.text == _CELL_VOLTAGES[0] else cell.limits.empty_voltage_v
 
-    def doubts(self, cell: Cell) -> list[str]:
+    def limit_violations(self, cell: Cell) -> list[str]:
         """Why this voltage would run into the protection. One that no cell could show is an error."""
         low_v, high_v, value_v = cell.limits.min_voltage_v, cell.limits.max_voltage_v, self.of(cell)
         outside = f"{self.text} is outside the {low_v:g} to {high_v:g} V of {cell.name}"

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from cells.support import units
 from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
+from cells.support.events import Event
 from cells.support.settings import Seconds, Settings
 from scenarios.coverage import Coverage
 
@@ -49,12 +50,12 @@ class Verdict:
     found: str
 
 
-class Judge:
+class CheckEvaluator:
     """Follows one run for one check. Times count from the first sample."""
 
     def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None: ...
 
-    def take_event(self, event: Mapping[str, Any], time_s: float) -> None: ...
+    def take_event(self, event: Event, time_s: float) -> None: ...
 
     @abstractmethod
     def verdict(self, end: End) -> Verdict: ...
@@ -112,7 +113,7 @@ class Bound(Settings):
         words += [self.after and f"after {self.after:g} s", self.before and f"before {self.before:g} s"]
         return self.name or " ".join(str(word) for word in [*words, self.at_end and "at the end"] if word)
 
-    def judge(self, run: Run) -> Judge:
+    def evaluator(self, run: Run) -> CheckEvaluator:
         if self.signal in _OF_THE_REFERENCE and not run.has_reference:
             raise InputError(f"{self.signal} needs the true SOC, which only a simulated bench has.")
         if self.estimator not in (None, *run.estimators):
@@ -122,10 +123,10 @@ class Bound(Settings):
         channels = 1 if self.cell or self.signal == "current_a" else count
         timeout_s = run.temperature_stale_after_s if self.signal == "temperature_c" else run.stale_after_s
         coverage = Coverage(channels, self.after, timeout_s) if self.signal in _UNITS else None
-        return _BoundJudge(self, self.estimator or run.estimators[0], coverage)
+        return _BoundEvaluator(self, self.estimator or run.estimators[0], coverage)
 
 
-class _BoundJudge(Judge):
+class _BoundEvaluator(CheckEvaluator):
     def __init__(self, bound: Bound, estimator: str, coverage: Coverage | None) -> None:
         """Only a measured signal has a `coverage`. An estimate must be there at every sample."""
         self._bound, self._estimator, self._coverage = bound, estimator, coverage
@@ -226,18 +227,18 @@ class Reaction(Settings):
         within = "" if self.within is None else f" within {self.within:g} s"
         return self.name or (f"{self.trips} trips" if self.trips else f"{self.warns} warns") + within
 
-    def judge(self, run: Run) -> Judge:
+    def evaluator(self, run: Run) -> CheckEvaluator:
         if (protection := str(self.trips or self.warns)) not in run.protections:
             raise unknown("protection", protection, run.protections)
-        return _ReactionJudge(self, run.first_fault_s if self.after is None else self.after)
+        return _ReactionEvaluator(self, run.first_fault_s if self.after is None else self.after)
 
 
-class _ReactionJudge(Judge):
+class _ReactionEvaluator(CheckEvaluator):
     def __init__(self, reaction: Reaction, after_s: float) -> None:
         self._reaction, self._after_s, self._first_s = reaction, after_s, math.inf
         self._awaited = ("trip", reaction.trips) if reaction.trips else ("warning", reaction.warns)
 
-    def take_event(self, event: Mapping[str, Any], time_s: float) -> None:
+    def take_event(self, event: Event, time_s: float) -> None:
         if (event["kind"], event.get("fault")) == self._awaited:
             self._first_s = min(self._first_s, time_s)
 

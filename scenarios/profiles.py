@@ -16,7 +16,7 @@ from hal import Mode, Setpoint, read_log
 from scenarios import road_load
 from scenarios.amounts import Rate
 from scenarios.session import Session
-from scenarios.steps import Action, Until, limit_a, rate_doubts
+from scenarios.steps import Action, Until, limit_a, rate_violations
 from scenarios.stops import FALLING
 from scenarios.waveform import Waveform
 
@@ -83,8 +83,10 @@ class Drive(Profile):
         self.shape, self.rate = Waveform(np.arange(len(power_w) + 1.0), power_w / power_w.max()), Rate.parse(at)
         super().__init__(f"Drive {cycle.upper()} at {self.rate.text}", duration, until, within_limits)
 
-    def doubts(self, session: Session) -> list[str]:
-        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * (not self.within_limits))
+    def limit_violations(self, session: Session) -> list[str]:
+        return super().limit_violations(session) + rate_violations(
+            session, self.rate.about_a(session) * (not self.within_limits)
+        )
 
     def scale(self, session: Session) -> tuple[float, str]:
         return self.rate.of_pack(session), "W" if self.rate.mode is Mode.POWER else "A"
@@ -135,9 +137,11 @@ class Follow(Profile):
         self.direction = -int(np.sign(net))
         super().__init__(f'Follow "{path}"' + f" times {times:.12g}" * (times != 1), duration, until, within_limits)
 
-    def doubts(self, session: Session) -> list[str]:
+    def limit_violations(self, session: Session) -> list[str]:
         extremes_a = [] if self.within_limits else self._extremes_a(session)
-        return super().doubts(session) + [doubt for each in extremes_a for doubt in rate_doubts(session, each)]
+        return super().limit_violations(session) + [
+            violation for each in extremes_a for violation in rate_violations(session, each)
+        ]
 
     def scale(self, session: Session) -> tuple[float, str]:
         return 1.0, "W" if self._mode is Mode.POWER else "A"

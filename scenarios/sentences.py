@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cells.support.errors import InputError, unknown
-from scenarios.moments import CompareOcv, ResetTrips, SetAmbient
+from scenarios.instant_steps import CompareOcv, ResetTrips, SetAmbient
 from scenarios.profiles import Drive, Follow
 from scenarios.steps import Charge, Discharge, Hold, Rest, Step
 

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from cells import Cell
 from cells.support.arrays import Floats
+from cells.support.events import Event, Kind
 from hal import BenchInfo, Setpoint
 from hal.bench import Simulation
+from hal.sim.faults import Fault
 
 Place = tuple[int, ...]  # a step's number in each list that holds it, outermost first
 
@@ -49,7 +51,7 @@ class StepFailure(Exception):
 class Session:
     cell: Cell
     bench: BenchInfo
-    simulation: Simulation | None = None
+    simulation: Simulation[Fault] | None = None
     start_soc: float = math.nan
     reading: Reading = field(init=False)
     last_loaded: Reading | None = None  # the last reading with current flowing
@@ -57,7 +59,7 @@ class Session:
     voltages_v: Callable[[], Floats] = field(init=False)
     drawn_ah: float = 0.0  # from the pack, by the end of the period that has just begun
     soc: float = math.nan  # likewise, counted from the start as a cycler counts
-    events: list[dict[str, Any]] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
     step: str = ""
     setpoint: Setpoint | None = None  # the last that a step gave
     place: Place = ()  # of the step that began last
@@ -90,8 +92,8 @@ class Session:
         stored_ah = self._stored_ah + self._stored_a(self._flowing_a) * period_s / 3600
         self.soc = self.start_soc - stored_ah / self.capacity_ah
 
-    def tell(self, kind: str, message: str, **details: Any) -> None:
-        self.events.append({"kind": kind, "message": message, **details})
+    def tell(self, kind: Kind, message: str, **details: Any) -> None:
+        self.events.append(cast(Event, {"kind": kind, "message": message, **details}))
 
     def _stored_a(self, current_a: float) -> float:
         return current_a if current_a > 0 else current_a * self.cell.coulombic_efficiency

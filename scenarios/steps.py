@@ -33,9 +33,9 @@ class Step(ABC):
     def as_written(self) -> Any:
         """The step as a scenario file holds it."""
 
-    def doubts(self, session: Session) -> list[str]:
+    def limit_violations(self, session: Session) -> list[str]:
         """Ways in which the step would take this pack past its limits. What cannot work at all is an InputError."""
-        return [doubt for stop in self.stops for doubt in stop.doubts(session)]
+        return [violation for stop in self.stops for violation in stop.limit_violations(session)]
 
     def peak_a(self, session: Session) -> float:
         """About the largest current, either way, that the step itself can ask of the pack."""
@@ -159,10 +159,12 @@ class _AtRate(Action):
                 "a constant current never falls to a stop. Stop on a voltage, then 'Hold at' that voltage."
             )
 
-    def doubts(self, session: Session) -> list[str]:
+    def limit_violations(self, session: Session) -> list[str]:
         if self.within_limits or self.rate.is_the_limit:
-            return super().doubts(session)
-        return super().doubts(session) + rate_doubts(session, self.rate.about_a(session) * -self.direction)
+            return super().limit_violations(session)
+        return super().limit_violations(session) + rate_violations(
+            session, self.rate.about_a(session) * -self.direction
+        )
 
     def peak_a(self, session: Session) -> float:
         most_a = limit_a(session, discharge=self.direction == FALLING)
@@ -204,8 +206,8 @@ class Hold(Action):
         self.voltage = Voltage.parse(at)
         super().__init__(f"Hold at {self.voltage.text}", duration, until, within_limits)
 
-    def doubts(self, session: Session) -> list[str]:
-        return super().doubts(session) + self.voltage.doubts(session.cell)
+    def limit_violations(self, session: Session) -> list[str]:
+        return super().limit_violations(session) + self.voltage.limit_violations(session.cell)
 
     def peak_a(self, session: Session) -> float:
         cell = session.cell
@@ -255,7 +257,7 @@ def limit_a(session: Session, discharge: bool) -> float:
     return session.bench.parallel * (limits.max_discharge_a if discharge else limits.max_charge_a)
 
 
-def rate_doubts(session: Session, current_a: float) -> list[str]:
+def rate_violations(session: Session, current_a: float) -> list[str]:
     way, most_a = "discharge" if current_a > 0 else "charge", limit_a(session, current_a > 0)
     if abs(current_a) <= most_a or math.isclose(abs(current_a), most_a):
         return []

@@ -44,7 +44,7 @@ class Stop(ABC):
     @abstractmethod
     def _watch(self, session: Session, direction: int) -> Gap: ...
 
-    def doubts(self, session: Session) -> list[str]:
+    def limit_violations(self, session: Session) -> list[str]:
         return []
 
 
@@ -56,8 +56,8 @@ class VoltageStop(Stop):
         super().__init__(text, direction or by_name)
         self._voltage = voltage
 
-    def doubts(self, session: Session) -> list[str]:
-        return self._voltage.doubts(session.cell)
+    def limit_violations(self, session: Session) -> list[str]:
+        return self._voltage.limit_violations(session.cell)
 
     def _watch(self, session: Session, direction: int) -> Gap:
         goal_v, first = self._voltage.of(session.cell), session.reading
@@ -176,8 +176,8 @@ class EstimatedOcvStop(Stop):
         super().__init__(text, direction)
         self._level, self._of_soc = level, of_soc
 
-    def doubts(self, session: Session) -> list[str]:
-        return [] if self._of_soc else Voltage(self.text, self._level).doubts(session.cell)
+    def limit_violations(self, session: Session) -> list[str]:
+        return [] if self._of_soc else Voltage(self.text, self._level).limit_violations(session.cell)
 
     def _watch(self, session: Session, direction: int) -> Gap:
         socs = np.linspace(0, 1, 501)

@@ -11,8 +11,9 @@ import bms
 import estimators
 import hal
 import scenarios
-from bms import broadcaster, loop, loop_watchdog, state_file, viewer, worker
-from bms.record import table
+from bms import worker
+from bms.record import state_file, table
+from bms.runtime import broadcaster, loop, loop_watchdog, viewer
 from hal import BenchError, Command, Contactor, Sample
 from hal.broadcast import native
 
@@ -130,7 +131,7 @@ class Rig:
             monkeypatch.setattr(module, "time", self)
         monkeypatch.setattr(loop_watchdog, "_POLL_S", loop_watchdog._POLL_S / 20)
         monkeypatch.setattr(broadcaster, "CanLink", self.bus.open)
-        monkeypatch.setattr("bms.setup._draw_report", lambda result: self.reported.append(result.status))
+        monkeypatch.setattr("bms.runtime.setup._draw_report", lambda result: self.reported.append(result.status))
         self.reported, make, drain = [], worker.Worker.__init__, worker.Worker.drain
 
         def noted_make(made, *arguments):

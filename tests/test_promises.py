@@ -19,7 +19,7 @@ import hal
 import hal.registry
 import scenarios
 from bms.cli import app
-from bms.setup import Options
+from bms.runtime.setup import Options
 from cells.fitting.datasheet import Datasheet
 from hal.scpi.instrument import Model
 

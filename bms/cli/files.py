@@ -133,8 +133,8 @@ def report(
     """
     from bms.record.folder import to_json
     from bms.report.run import write_report
-    from bms.report.sweep import SweepReport
     from bms.studies.journal import STUDY
+    from bms.studies.sweep_report import SweepReport
 
     path = SweepReport(run).write() if (run / STUDY).exists() else write_report(run)
     print(to_json({"report": str(path)}) if as_json else path)
@@ -153,7 +153,7 @@ def list_names(
     import scenarios
     from bms.cli.terminal import drawn, out
     from bms.record.folder import to_json
-    from bms.wording import Table
+    from bms.record.wording import Table
     from cells.support.errors import unknown
 
     kinds: dict[str, tuple[Callable[[], list[str]], Callable[[str], str]]] = {

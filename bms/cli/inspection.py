@@ -6,7 +6,7 @@ import numpy as np
 
 from bms.cli.terminal import drawn, out, say
 from bms.record.folder import to_json
-from bms.wording import Table, clock, number, span
+from bms.record.wording import Table, clock, number, span
 from cells.support.arrays import Floats
 from hal import Log
 

@@ -13,9 +13,9 @@ from rich.text import Text
 
 from bms.cli.progress import ProgressBar
 from bms.cli.terminal import err, plain, say
-from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
-from bms.wording import clock, link_health, number, span
+from bms.record.wording import clock, link_health, number, span
+from cells.support.events import Event
 from hal import Bench
 
 _LINE_EVERY_S = 5.0

@@ -8,9 +8,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskProgressC
 from rich.table import Column
 
 from bms.cli.terminal import err, plain, say
-from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
-from bms.wording import clock, number
+from bms.record.wording import clock, number
+from cells.support.events import Event
 from hal import Bench
 
 _STYLES = {"alert": "bold yellow", "bench": "", "note": "", "injected": "", "warning": "yellow", "trip": "bold red"}

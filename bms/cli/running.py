@@ -35,9 +35,9 @@ def run(
     import cells
     import hal
     import scenarios
-    from bms.arming import require_armed
     from bms.cli.progress import ProgressBar
     from bms.cli.session import Session, conclude, soc_option
+    from bms.runtime.arming import require_armed
     from hal.registry import bench_options
     from hal.sim.options import SimOptions
 

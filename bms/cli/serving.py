@@ -34,7 +34,7 @@ def serve(
     import cells
     from bms.cli.terminal import say
     from bms.interrupts import stop_signals
-    from bms.settings_by_name import read_changes
+    from bms.runtime.settings_by_name import read_changes
     from hal.protocol.server import Server, open_port, servable_rig
     from hal.registry import bench_options
     from hal.sim.options import SimOptions

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import typer
 
-from bms import wording
 from bms.cli import exits
 from bms.cli.terminal import out, say, show
+from bms.record import wording
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
 from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
-from bms.settings_by_name import read_changes
-from bms.setup import Options
-from bms.viewer import Viewer
+from bms.runtime.settings_by_name import read_changes
+from bms.runtime.setup import Options
+from bms.runtime.viewer import Viewer
 from cells.support import units
 from cells.support.errors import located
 

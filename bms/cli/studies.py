@@ -39,9 +39,9 @@ def compare(
     from bms.cli.session import soc_option
     from bms.cli.terminal import say, show
     from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
-    from bms.report.compare import compare_page, ranking_table
-    from bms.settings_by_name import read_changes
-    from bms.studies.compare import doubts, ranking, run_trials
+    from bms.runtime.settings_by_name import read_changes
+    from bms.studies.compare import ranking, ranking_warnings, run_trials
+    from bms.studies.compare_report import compare_page, ranking_table
     from bms.studies.journal import RESULTS
     from bms.studies.results import tidy, write_table
     from bms.studies.trials import with_reference
@@ -75,7 +75,7 @@ def compare(
         for each in run_trials(log, chosen, names, parallel, changed.tuning)
     ]
     ranked = ranking(trials)
-    warnings += doubts(trials)
+    warnings += ranking_warnings(trials)
     folder.mkdir(parents=True, exist_ok=True)
     write_table(tidy(trial.as_row() for trial in trials), folder / RESULTS)
     compare_page(chosen, trials, ranked, warnings).write(folder / REPORT)

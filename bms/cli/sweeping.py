@@ -13,12 +13,12 @@ from bms.cli.terminal import out, say, show
 from bms.interrupts import stop_signals, undisturbed
 from bms.record.folder import fresh_folder, to_json
 from bms.record.result import Result
-from bms.report.sweep import SweepReport
+from bms.record.wording import Table
 from bms.studies import workers
 from bms.studies.cases import Case, Work
 from bms.studies.journal import Journal
 from bms.studies.study import Study
-from bms.wording import Table
+from bms.studies.sweep_report import SweepReport
 from cells.support.errors import located
 from cells.support.settings import read_toml
 

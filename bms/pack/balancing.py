@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from bms.pack.guard import Event
 from bms.pack.health import Health
-from bms.pack.sensors import Sensors
+from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Flags
 from cells.support.errors import InputError
+from cells.support.events import Event
 from cells.support.settings import Fraction, Settings, Volts
 from estimators import Estimate
 from hal import BenchInfo

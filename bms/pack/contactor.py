@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from pydantic import Field
 
-from bms.pack.sensors import Sensors
+from bms.pack.sensing.sensors import Sensors
 from cells.support.settings import Seconds, Settings
 from hal import Command, Contactor, Setpoint
 

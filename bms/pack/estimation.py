@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import estimators
-from bms.pack.sensors import Sensors
+from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError, located, unknown
@@ -21,7 +21,7 @@ def name_of(strategy: Strategy) -> str:
     return strategy if isinstance(strategy, str) else strategy.__name__
 
 
-class Team:
+class EstimatorGroup:
     """The estimators that between them cover every cell once. Most often that is a single one."""
 
     def __init__(self, cell: Cell, strategies: Sequence[Strategy], guesses: Floats, tuning: Tuning) -> None:
@@ -83,15 +83,17 @@ class Estimation:
             self._line_ups = {MIXED: [by_cell.get(n + 1, each) for n, each in enumerate(usual)], **self._line_ups}
         with located("initial_soc"):
             self.first_guess = inputs.first_guess(initial_soc, series)
-        self.teams = {name: self.new_team(name, self.first_guess) for name in self._line_ups}
+        self.groups = {name: self.new_group(name, self.first_guess) for name in self._line_ups}
 
-    def new_team(self, name: str, guesses: Floats) -> Team:
-        return Team(self._cell, self._line_ups[name], guesses, self._tuning)
+    def new_group(self, name: str, guesses: Floats) -> EstimatorGroup:
+        return EstimatorGroup(self._cell, self._line_ups[name], guesses, self._tuning)
 
     def tuning(self) -> dict[str, Any]:
         """Every tuning value in use, by the strategy's name."""
-        return {name: each.tuning.as_dict() for team in self.teams.values() for name, (each, _) in team.members.items()}
+        return {
+            name: each.tuning.as_dict() for group in self.groups.values() for name, (each, _) in group.members.items()
+        }
 
     def step(self, sensors: Sensors) -> list[Estimate]:
         readings = sensors.dt_s, sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
-        return [team.step(*readings) for team in self.teams.values()]
+        return [group.step(*readings) for group in self.groups.values()]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bms.kernels.capability import pack_charge
 from bms.pack.health import Health
+from bms.pack.kernels.capability import pack_charge
 from cells import Cell
 from cells.support.arrays import Floats
 from hal import BenchInfo

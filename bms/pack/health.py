@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bms.kernels import health as kernels
-from bms.kernels.health import COVARIANCE, RESISTANCE, SHRINKAGE, SOC, STATES
-from bms.pack.sensors import Sensors
+from bms.pack.kernels import health as kernels
+from bms.pack.kernels.health import COVARIANCE, RESISTANCE, SHRINKAGE, SOC, STATES
+from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C

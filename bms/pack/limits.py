@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from pydantic import Field
 
-from bms.kernels.capability import both_limits
-from bms.kernels.soc_bounds import Range
-from bms.pack.guard import Direction
 from bms.pack.health import Health
-from bms.pack.sensors import Sensors
+from bms.pack.kernels.capability import both_limits
+from bms.pack.kernels.soc_bounds import Range
+from bms.pack.sensing.current import Direction
+from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.errors import InputError
 from cells.support.settings import Amps, Seconds, Settings, Volts
@@ -76,7 +76,7 @@ class _Hysteresis:
         return self._stopped_s is None
 
 
-class Limiter:
+class PowerLimits:
     """The most that can flow for the whole horizon. `warnings` names the settings that had to be capped."""
 
     def __init__(self, cell: Cell, bench: BenchInfo, settings: LimitSettings, health: Health) -> None:

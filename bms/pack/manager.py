@@ -9,24 +9,24 @@ import numpy as np
 
 from bms.pack.balancing import Balancer
 from bms.pack.contactor import State, StateMachine
-from bms.pack.cross_checks import CrossChecks
 from bms.pack.estimation import Estimation, Strategy, Tuning
+from bms.pack.faults.cross_checks import CrossChecks
+from bms.pack.faults.protection import Protection
+from bms.pack.faults.rules import rules
 from bms.pack.gauge import Gauge
-from bms.pack.guard import Event
 from bms.pack.health import Health
-from bms.pack.limits import Limiter, Limits, SentLimits
-from bms.pack.memory import Memory
-from bms.pack.protection import Protection
-from bms.pack.rules import rules
-from bms.pack.sensors import Sensors
+from bms.pack.limits import Limits, PowerLimits, SentLimits
+from bms.pack.sensing.sensors import Sensors
 from bms.pack.settings import PackSettings
+from bms.pack.state_store import StateStore
 from cells import Cell
+from cells.support.events import Event
 from cells.support.files import PathLike
 from estimators import Estimate
 from hal import BenchInfo, Command, Contactor, Sample, Setpoint
 
 _NOTHING_ALLOWED = Limits()
-_STATE_NEWS = {
+_STATE_MESSAGES = {
     State.STANDBY: "standby: contactor open",
     State.PRECHARGE: "precharge",
     State.RUN: "run: contactor closed",
@@ -79,13 +79,16 @@ class PackManager:
         all_rules = rules(cell, bench, self.sensors, self.cross_checks, self.states, self.sent)
         self.protection = Protection(all_rules, chosen.protection)
         self.health = Health(cell, bench.series)
-        self.limiter, self._gauge = Limiter(cell, bench, chosen.limits, self.health), Gauge(cell, bench, self.health)
+        self.power_limits, self._gauge = (
+            PowerLimits(cell, bench, chosen.limits, self.health),
+            Gauge(cell, bench, self.health),
+        )
         self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
-        self._memory = Memory(cell, bench, self.estimation, self.health, self.protection)
+        self._state_store = StateStore(cell, bench, self.estimation, self.health, self.protection)
         self._estimate = Estimate(np.full(bench.series, math.nan))
         self.wanted = False  # set this to close the contactor, by way of precharge
         self.events: list[Event] = []  # for the caller to take away
-        self.events += [{"kind": "alert", "message": warning} for warning in self.limiter.warnings]
+        self.events += [{"kind": "alert", "message": warning} for warning in self.power_limits.warnings]
 
     def observe(self, sample: Sample) -> Status:
         """Take in a sample: protect the pack, then estimate its state."""
@@ -105,8 +108,8 @@ class PackManager:
     def estimate(self) -> Status:
         """The second half of `observe`."""
         sensors, protection = self.sensors, self.protection
-        if self._memory.checking:
-            self.events += self._memory.check(sensors)
+        if self._state_store.checking:
+            self.events += self._state_store.check(sensors)
         estimates = self.estimation.step(sensors)
         self._estimate = estimates[0]
         self.health.take(sensors, self._estimate)
@@ -142,13 +145,13 @@ class PackManager:
 
     def state(self) -> dict[str, Any]:
         """The estimators' state, the cells' health and trips with `latch = true`, as values that `json` can write."""
-        return self._memory.state(self._estimate)
+        return self._state_store.state(self._estimate)
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state()`, before the first sample. The first voltages must bear it out."""
-        self.events += self._memory.restore(state)
+        self.events += self._state_store.restore(state)
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Take in made-up samples, so that every kernel is compiled. Do this on a spare manager."""
         voltage_v = np.full(self.bench.series, self.cell.ocv_v(0.5))
         for time_s in (0.0, 1.0):
@@ -165,10 +168,10 @@ class PackManager:
         if not (connected and sensors.complete and sensors.up_to_date):
             return _NOTHING_ALLOWED
         recovering = "under-voltage" in protection.trips
-        return self.limiter.limits(sensors, self.cross_checks.heat.range_c, protection.forbidden, recovering)
+        return self.power_limits.limits(sensors, self.cross_checks.heat.range_c, protection.forbidden, recovering)
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.
         wanted = self.wanted and (self.states.state is not State.STANDBY or self.protection.calm())
         for state in self.states.update(self.sensors, wanted, bool(self.protection.trips)):
-            self.events.append({"kind": "state", "state": state.value, "message": _STATE_NEWS[state]})
+            self.events.append({"kind": "state", "state": state.value, "message": _STATE_MESSAGES[state]})

@@ -6,9 +6,9 @@ from pydantic import Field
 
 from bms.pack.balancing import BalancingSettings
 from bms.pack.contactor import ContactorSettings
-from bms.pack.guard import RuleSettings
+from bms.pack.faults.monitor import RuleSettings
+from bms.pack.faults.tolerance import ToleranceSettings
 from bms.pack.limits import LimitSettings
-from bms.pack.tolerance import ToleranceSettings
 from cells.support.settings import Seconds, Settings, format_version
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
+from cells.support.events import Event
 from cells.support.files import PathLike, read_text, write_atomically
 
 SAMPLES, EVENTS, SUMMARY, REPORT = "samples.csv", "events.jsonl", "summary.json", "report.html"
@@ -72,12 +73,12 @@ class RunFolder:
 
     def add_rows(self, rows: Floats) -> None:
         """Columns beyond those named are left out."""
-        from bms.kernels import digits  # not above, since commands that only read need no numba
+        from bms.record.kernels import digits  # not above, since commands that only read need no numba
 
         text = np.empty(len(rows) * self._width * digits.WIDEST, np.uint8)
         self._append(self._samples, text[: digits.write_rows(rows, self._width, text)].tobytes())
 
-    def add_events(self, events: Iterable[Mapping[str, Any]]) -> None:
+    def add_events(self, events: Iterable[Event]) -> None:
         self._append(self._events, "".join(to_json(event) + "\n" for event in events).encode())
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
@@ -121,7 +122,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def read_events(folder: Path) -> Iterator[dict[str, Any]]:
+def read_events(folder: Path) -> Iterator[Event]:
     # Only whole lines: a killed run may end on half of one.
     for number, line in enumerate(read_text(folder / EVENTS).split("\n")[:-1], start=1):
         try:

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from bms.interrupts import undisturbed
-from bms.pack.guard import Event
 from bms.pack.manager import PackManager, Status
 from bms.record.folder import FORMAT, RecordError, RunFolder
 from bms.record.result import Outcome, Result
+from bms.record.state_file import StateFile
+from bms.record.statistics import RunStatistics
 from bms.record.table import Block, Group, Table
-from bms.record.tally import Tally
-from bms.state_file import StateFile
 from bms.worker import Worker
 from cells.support.arrays import Floats
+from cells.support.events import Event
 from cells.support.files import PathLike
 from hal import Sample
-from scenarios.jury import Jury
+from scenarios.check_suite import CheckSuite
 
 _PACK_COLUMNS = ("pack_soc", "energy_wh", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w")
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
@@ -40,23 +40,31 @@ class Recorder:
         heading: Mapping[str, Any],
         out: PathLike | None,
         state_file: StateFile | None,
-        jury: Jury | None,
+        check_suite: CheckSuite | None,
         live: bool,
     ) -> None:
         self._disk = Worker("disk", live)
-        bench, names = manager.bench, list(manager.estimation.teams)
-        self._has_reference, self._heading, self._state_file, self._jury = has_reference, heading, state_file, jury
+        bench, names = manager.bench, list(manager.estimation.groups)
+        self._has_reference, self._heading, self._state_file, self._check_suite = (
+            has_reference,
+            heading,
+            state_file,
+            check_suite,
+        )
         self._balancing = bench.balancing and (manager.settings.balancing.by != "off" or not bench.actuator)
         groups = [Group("time_s"), Group("current_a"), Group("voltage_v", bench.series)]
         groups += [Group("temperature_c", bench.sensors)]
         groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
         groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
-        tracks = {name: team.tracks for name, team in manager.estimation.teams.items()}
+        tracks = {name: group.tracks for name, group in manager.estimation.groups.items()}
         groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
         groups += map(Group, _PACK_COLUMNS)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
-        self._table, self._tally = Table(groups, self._take_block), Tally(tracks, manager.estimation.first_guess)
+        self._table, self._statistics = (
+            Table(groups, self._take_block),
+            RunStatistics(tracks, manager.estimation.first_guess),
+        )
         self._sensors = manager.sensors
         self._unknown = np.full(bench.series, math.nan)
         self._comparisons: list[Event] = []
@@ -85,16 +93,16 @@ class Recorder:
 
     def tell(self, time_s: float, events: list[Event]) -> None:
         with undisturbed():
-            stamped = [{"time_s": round(time_s, 6), **event} for event in events]
+            stamped: list[Event] = [{"time_s": round(time_s, 6), **event} for event in events]
             self._warnings += [event["message"] for event in events if event["kind"] == "alert"]
             self._events += stamped
             notices = [event for event in stamped if event["kind"] in ("warning", "trip")]
             self._faults += notices[: _MOST_NOTICES - len(self._faults)]
             compared = [event for event in stamped if event["kind"] == "comparison"]
             self._comparisons += compared[: _MOST_NOTICES - len(self._comparisons)]
-            for event in stamped if self._jury else ():
-                assert self._jury
-                self._jury.take_event(event)
+            for event in stamped if self._check_suite else ():
+                assert self._check_suite
+                self._check_suite.take_event(event)
 
     def flush(self) -> None:
         with undisturbed():
@@ -136,14 +144,14 @@ class Recorder:
             raise _stalled()
 
     def _take_block(self, rows: Floats, block: Block) -> None:
-        if self._jury:  # first, since a check must see a saturated reading
-            self._jury.take_block(block)
+        if self._check_suite:  # first, since a check must see a saturated reading
+            self._check_suite.take_block(block)
         rows[np.isinf(rows)] = np.nan  # in the record, a reading beyond its sensor's range is no number
         if self._folder:
             self._disk.submit(partial(self._folder.add_rows, rows.copy()))
         else:
             self._blocks.append(rows.copy())
-        self._tally.add(block)
+        self._statistics.add(block)
 
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
         return {
@@ -152,9 +160,9 @@ class Recorder:
             "status": outcome.value,
             "reason": reason,
             "samples": self._table.rows,
-            **self._tally.figures(),
+            **self._statistics.figures(),
             "faults": self._faults,
             "comparisons": self._comparisons,
-            "warnings": [*self._warnings[:_MOST_NOTICES], *self._tally.doubts()],
+            "warnings": [*self._warnings[:_MOST_NOTICES], *self._statistics.warnings()],
             **self._heading,
         }

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cells.support.arrays import Floats
+from cells.support.events import Event
 
 
 class Outcome(StrEnum):
@@ -26,7 +27,7 @@ class Result:
     summary: dict[str, Any]  # as in summary.json
     folder: Path | None
     samples: dict[str, Floats] | None  # by column name less its cell number: (samples,) or (samples, cells)
-    events: list[dict[str, Any]] | None
+    events: list[Event] | None
 
     @property
     def status(self) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bms.record.wording import Table, number
 from bms.report.figure import COLOURS, GREY, INK, Figure, style, time_unit
 from bms.report.page import Page, footnote
 from bms.report.thinning import thinned
-from bms.wording import Table, number
 from cells import Cell, Fit
 from cells.fitting.fit import TestError
 

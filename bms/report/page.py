@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from bms.wording import Table
+from bms.record.wording import Table
 from cells.support.files import write_atomically
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bms import wording
+from bms.record import wording
 from bms.record.folder import REPORT, SAMPLES, read_events, read_summary
 from bms.record.result import Outcome
 from bms.report.page import Page, footnote

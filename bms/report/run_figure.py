@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from bms.record.table import Block
+from bms.record.wording import Table
 from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, Figure, style, time_unit
 from bms.report.thinning import Line, SampleFile, Spans
-from bms.wording import Table
 from cells.support.arrays import Floats
+from cells.support.events import Event
 
 _BUCKETS = 1200
 _HEAT_MAP_VALUES = 60_000
@@ -35,7 +36,7 @@ class RunFigure:
         self.duration_s = self._last_s
         self._unit, self._unit_s = time_unit(self._last_s)
 
-    def draw(self, events: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    def draw(self, events: Iterable[Event]) -> dict[str, Any]:
         figure = Figure(f"Time, {self._unit}")
         figure.panel("Current, A (discharge is positive)")
         self._draw_lines(figure, "current_a", INK)
@@ -139,7 +140,7 @@ class RunFigure:
         widest = 1.1 * float(np.fmax.reduce(np.abs(np.concatenate(errors + usual))))
         return (-widest, widest) if widest > 0 else None
 
-    def _draw_events(self, figure: Figure, events: list[dict[str, Any]]) -> None:
+    def _draw_events(self, figure: Figure, events: list[Event]) -> None:
         for kind, colour, symbol in (
             ("step", GREY, "line-ns-open"),
             ("injected", INK, "diamond-open"),

@@ -14,10 +14,10 @@ import cells
 import estimators
 import hal
 import scenarios
-from bms import runs
 from bms.pack.settings import PackSettings
 from bms.record.result import Result
-from bms.settings_by_name import Changes
+from bms.runtime import runs
+from bms.runtime.settings_by_name import Changes
 from bms.studies.study import Study, Values
 from bms.studies.trials import SensorErrors, trace, with_reference
 from cells.support.errors import InputError

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import estimators
+from bms.record.wording import poor_model
 from bms.report.thinning import Line
 from bms.studies.trials import SensorErrors, from_row, trace
-from bms.wording import poor_model
 from cells import Cell
 from cells.support.arrays import Floats
 from hal import Log
@@ -96,7 +96,7 @@ def ranking(trials: Sequence[Trial]) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: np.nan_to_num(row["rmse_pct"], nan=np.inf))
 
 
-def doubts(trials: Sequence[Trial]) -> Iterator[str]:
+def ranking_warnings(trials: Sequence[Trial]) -> Iterator[str]:
     """Reasons not to believe the ranking."""
     for log in dict.fromkeys(trial.log for trial in trials):
         yield from poor_model((each.scores.get("voltage_rmse_mv") for each in trials if each.log == log), f" in {log}")

@@ -46,7 +46,7 @@ class Study:
     def __init__(self, content: Mapping[str, Any]) -> None:
         self.file = file = _File.parse(content)
         self.fixed, grid = _dotted(file.fixed), _dotted(file.grid)
-        self.laws = {key: Law(key, law) for key, law in _dotted(file.random).items()}
+        self.laws = {key: Distribution(key, law) for key, law in _dotted(file.random).items()}
         size = math.prod(map(len, grid.values()))
         if size > _MOST_GRID_POINTS or size * file.draws > _MOST_CASES:
             raise InputError(f"a study may have {_MOST_GRID_POINTS:,} grid points and {_MOST_CASES:,} cases. Split it.")
@@ -87,7 +87,7 @@ class Study:
         return {key: value for key, value in values.items() if not key.startswith(others)}
 
 
-class Law:
+class Distribution:
     def __init__(self, key: str, written: Any) -> None:
         with located(f"random.{key}"):
             if not isinstance(written, Mapping) or len(written) != 1:

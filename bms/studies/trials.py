@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 import estimators
-from bms.runs import require_same_cell
+from bms.runtime.runs import require_same_cell
 from cells import Cell, InputError
 from cells.support.arrays import Floats
 from cells.support.settings import Amps, Settings, Volts

@@ -79,11 +79,11 @@ class CircuitFit:
 
     def _discount(self, dynamics: Dynamics) -> None:
         regression, rows = self._regress(dynamics, _ANYWHERE, 4 * _ROWS_TO_SEARCH_ON)
-        misses_v = regression.misses_v(regression.solve())
-        for trial, weights, own, miss_v in zip(self._trials, self._weights, rows, misses_v, strict=True):
+        residuals_v = regression.residuals_v(regression.solve())
+        for trial, weights, own, residual_v in zip(self._trials, self._weights, rows, residuals_v, strict=True):
             # By the size of the miss around each SOC, not by each sample's own, which would favour the lucky ones.
             bins = np.round(trial.soc / 0.04).astype(int).clip(0, 25)
-            squares_v2 = np.bincount(bins[own], miss_v**2, 26) / np.maximum(np.bincount(bins[own], minlength=26), 1)
+            squares_v2 = np.bincount(bins[own], residual_v**2, 26) / np.maximum(np.bincount(bins[own], minlength=26), 1)
             weights /= 1 + squares_v2[bins] / (2 * _GOOD_FIT_V) ** 2
 
     def _search(self, rc_pairs: int, hysteresis_form: str | None) -> tuple[float, Dynamics]:
@@ -106,8 +106,10 @@ class CircuitFit:
 
         def misses_mv(logarithms: Floats) -> Floats:
             regression, rows = self._regress(unpack(logarithms), _ANYWHERE, _ROWS_TO_SEARCH_ON)
-            parts = zip(regression.misses_v(regression.solve()), self._weights, rows, strict=True)
-            return np.concatenate([1e3 * miss_v * np.sqrt(weights[own] / len(own)) for miss_v, weights, own in parts])
+            parts = zip(regression.residuals_v(regression.solve()), self._weights, rows, strict=True)
+            return np.concatenate(
+                [1e3 * residual_v * np.sqrt(weights[own] / len(own)) for residual_v, weights, own in parts]
+            )
 
         lowest, guess, highest = np.log(
             [*((shortest_s, each, _LONGEST_TAU_S) for each in guesses_s), *others.values()]

@@ -87,7 +87,7 @@ def fit(
     capacity_ah = settle_capacity_ah(slow, trials)
     unanchored = [start_soc is None and np.isnan(trial.soc).all() for trial in trials]
     trials = [with_soc(trial, slow, capacity_ah, start_soc) for trial in trials]
-    doubts = [
+    cautions = [
         f"{trial.name} has no soc_ref. Its start, {trial.soc[0]:.0%}, was read from its voltage and may be several "
         "points off. If you know the start, give it (--start-soc)."
         for trial, guessed in zip(trials, unanchored, strict=True)
@@ -123,7 +123,7 @@ def fit(
         for trial, error_v, unseen_v in zip(trials, errors_v, left_out_v, strict=True)
     )
     cell = cell.model_copy(update={"model_error": residuals.summarise(cell, trials, left_out_v)})
-    return Fit(cell, errors, (*doubts, *_warnings(slow, len(ocv), trials, errors)))
+    return Fit(cell, errors, (*cautions, *_warnings(slow, len(ocv), trials, errors)))
 
 
 def _test_error(trial: Trial, error_v: Floats, left_out_v: Floats) -> TestError:

@@ -24,8 +24,8 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
     """
     from scipy.optimize import least_squares
 
-    from cells.kernels.pinned import pinned
     from cells.kernels.solve import simulate
+    from cells.support.pinned import pinned
 
     if (given := start.spm) is None:
         raise InputError(
@@ -65,15 +65,18 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
     weighted += [(branch, _SLOW_TEST_WEIGHT / len(slow.branches)) for branch in slow.branches]
 
     def misses_mv(values: Floats) -> Floats:
-        model, misses = pinned(particles(values).compile(capacity_ah, slow.coulombic_efficiency, Table(values=1))), []
+        model, residuals = (
+            pinned(particles(values).compile(capacity_ah, slow.coulombic_efficiency, Table(values=1))),
+            [],
+        )
         for trial, weight in weighted:
             rested = np.r_[trial.soc[0], np.zeros(len(model.taus_s))]
             own = model._replace(capacity_ah=own_capacity_ah(trial, slow.coulombic_efficiency, capacity_ah))
-            miss_v = trial.voltage_v - simulate(own, rested, trial.time_s, trial.current_a, trial.temperature_c)[1]
+            residual_v = trial.voltage_v - simulate(own, rested, trial.time_s, trial.current_a, trial.temperature_c)[1]
             # Near empty the voltage falls off a cliff, where a small error in charge would outweigh all else.
-            miss_v = miss_v[np.isfinite(miss_v) & (trial.soc > 0.03)][:: 1 + len(miss_v) // 10_000]
-            misses.append(1e3 * miss_v * np.sqrt(weight / max(len(miss_v), 1)))
-        return np.concatenate(misses)
+            residual_v = residual_v[np.isfinite(residual_v) & (trial.soc > 0.03)][:: 1 + len(residual_v) // 10_000]
+            residuals.append(1e3 * residual_v * np.sqrt(weight / max(len(residual_v), 1)))
+        return np.concatenate(residuals)
 
     lowest, highest = [*[-_WIDEST_LOG] * 3, 0, 1e-3, 0.2], [*[_WIDEST_LOG] * 3, 100, 0.9, 1]
     full = positive.full_stoichiometry

@@ -66,7 +66,7 @@ class Regression:
         parts = np.split(values, np.cumsum(self._sizes)[:-1])
         return [term.typical * part.reshape(term.shape) for term, part in zip(self._terms, parts, strict=True)]
 
-    def misses_v(self, tables: Sequence[Floats]) -> list[Floats]:
+    def residuals_v(self, tables: Sequence[Floats]) -> list[Floats]:
         values = np.concatenate([table.ravel() / term.typical for table, term in zip(tables, self._terms, strict=True)])
         return [group.target_v - design @ values for group, design in zip(self._groups, self._designs, strict=True)]
 

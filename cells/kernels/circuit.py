@@ -10,8 +10,8 @@ import numpy as np
 
 from cells.kernels import model as interface
 from cells.kernels.common import arrhenius, asinh, segment, soc_drawn
-from cells.kernels.jit import implements, kernel, large_subroutine, subroutine
 from cells.support.arrays import Floats, Ints
+from cells.support.jit import implements, kernel, large_subroutine, subroutine
 
 # The last axis of `CircuitModel.grid`. Each RC pair then adds its resistance, time constant and saturation.
 OCV, R0, R0_CHARGE, HYSTERESIS, HYSTERESIS_CHARGE, SATURATION, ERROR, FIRST_PAIR = range(8)

@@ -2,9 +2,9 @@
 
 import math
 
-from cells.kernels.jit import subroutine
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C, ZERO_CELSIUS_K
+from cells.support.jit import subroutine
 
 
 @subroutine

@@ -6,8 +6,8 @@ vector: SOC first, then states that are zero in a rested cell and that each rela
 
 from typing import Protocol
 
-from cells.kernels.jit import optional
 from cells.support.arrays import Floats
+from cells.support.jit import optional
 
 
 class Model(Protocol):

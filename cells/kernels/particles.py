@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from cells.kernels import model as interface
 from cells.kernels.common import arrhenius, asinh, kelvin, segment, soc_drawn
-from cells.kernels.jit import implements, large_subroutine, subroutine
 from cells.support.arrays import Floats
 from cells.support.constants import FARADAY_C_PER_MOL, GAS_CONSTANT_J_PER_MOL_K
+from cells.support.jit import implements, large_subroutine, subroutine
 
 _MOST_BEYOND_V = 0.5  # how far a potential goes on past the end of its table
 _LEAST_END_SLOPE_V = 1.0

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cells.kernels.jit import kernel, subroutine
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
+from cells.support.jit import kernel, subroutine
 
 
 @kernel

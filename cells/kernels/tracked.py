@@ -10,8 +10,8 @@ import numpy as np
 
 from cells.kernels import model as interface
 from cells.kernels.circuit import CircuitModel, first_elements
-from cells.kernels.jit import implements, subroutine
 from cells.support.arrays import Floats
+from cells.support.jit import implements, subroutine
 
 PARAMETERS = ("r0_ohm", "r1_ohm", "c1_f")
 _WIDEST_LOG = 5.0

@@ -2,9 +2,9 @@
 
 import math
 
-from cells.kernels.jit import implements, large_subroutine, subroutine
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
+from cells.support.jit import implements, large_subroutine, subroutine
 from estimators.kernels import bank_parts as parts
 from estimators.kernels import filter as interface
 from estimators.kernels import hypotheses, mixture

@@ -7,9 +7,9 @@ nominal one, and over the errors listed below. It is updated once for each windo
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import large_subroutine, subroutine
 from cells.kernels.model import Model, respond
 from cells.support.arrays import Floats
+from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels import mixture
 from estimators.kernels.mixture import COVARIANCE, KIND, LOG_WEIGHT, MEAN
 

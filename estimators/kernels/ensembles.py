@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cells.kernels.jit import implements, large_subroutine, subroutine
 from cells.kernels.model import Model, advance, respond
-from cells.kernels.stack import discarded
 from cells.support.arrays import Floats, Ints
+from cells.support.jit import implements, large_subroutine, subroutine
+from cells.support.stack import discarded
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
 from estimators.kernels.gaussian import SCRATCH_ROWS, Gaussian

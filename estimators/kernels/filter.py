@@ -7,10 +7,10 @@ has a `gaussian` field need only write `correct`.
 import math
 from typing import Any, NamedTuple
 
-from cells.kernels.jit import kernel, large_subroutine, optional
 from cells.kernels.model import Model
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
+from cells.support.jit import kernel, large_subroutine, optional
 from estimators.kernels import gaussian
 from estimators.kernels.readings import STARTED, VOLTAGE_AGE, Bounds, Drive, believed_v, held, of_cell, remember
 

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import large_subroutine, subroutine
 from cells.kernels.model import Model, advance, couple, parameters, respond
 from cells.support.arrays import Floats
+from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels.noise import Noise, held_current_variance, process_variance, voltage_variance
 from estimators.kernels.readings import Drive
 
@@ -90,12 +90,12 @@ def held_variance(own: Gaussian, model: Model, cell: int, drive: Drive) -> float
 
 
 @subroutine
-def kalman_update(own: Gaussian, cell: int, miss_v: float, variance: float) -> None:
+def kalman_update(own: Gaussian, cell: int, innovation_v: float, variance: float) -> None:
     """`variance` is that of `miss_v`. The second row of scratch holds the covariances with the voltage."""
     mean, covariance, cross = own.belief[cell, 0], own.belief[cell, 1:], own.scratch[cell, 1]
     per_variance = 1.0 / variance
     for i in range(len(mean)):
-        mean[i] += cross[i] * per_variance * miss_v
+        mean[i] += cross[i] * per_variance * innovation_v
         for j in range(len(mean)):
             covariance[i, j] -= cross[i] * cross[j] * per_variance
     mean[0] = min(max(mean[0], 0.0), 1.0)
@@ -127,10 +127,10 @@ def _given_soc(
         for j in range(1, len(mean)):
             cross[i] += (covariance[i, j] - covariance[i, 0] * covariance[0, j] / covariance[0, 0]) * slope[j]
         variance += slope[i] * cross[i]
-    miss_v = voltage_v - source_v + drop_v
+    innovation_v = voltage_v - source_v + drop_v
     for i in range(len(mean)):
-        state[i] += cross[i] * miss_v / variance
-    return -0.5 * (away * (soc - mean[0]) + miss_v * miss_v / variance + math.log(variance)), variance
+        state[i] += cross[i] * innovation_v / variance
+    return -0.5 * (away * (soc - mean[0]) + innovation_v * innovation_v / variance + math.log(variance)), variance
 
 
 @large_subroutine

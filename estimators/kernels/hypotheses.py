@@ -2,9 +2,9 @@
 
 import math
 
-from cells.kernels.jit import large_subroutine, subroutine
 from cells.kernels.model import Model, advance
 from cells.support.arrays import Floats
+from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels import mixture
 from estimators.kernels.bank_parts import (
     BIAS,

@@ -6,8 +6,8 @@ rest its covariance. The slots in use come first, and the others are all zero.
 
 import math
 
-from cells.kernels.jit import large_subroutine, subroutine
 from cells.support.arrays import Floats
+from cells.support.jit import large_subroutine, subroutine
 
 LOG_WEIGHT, KIND = 0, 1  # in the first row. No kind is zero.
 MEAN, COVARIANCE = 1, 2

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import large_subroutine, subroutine
 from cells.kernels.model import Model, respond
 from cells.support.arrays import Floats
+from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels.readings import Drive
 
 LONGEST_STEADY_S = 600.0  # across a longer gap, the last current may well have stopped
@@ -71,9 +71,9 @@ def voltage_variance(noise: Noise, table_std_v: float, since_s: float) -> float:
 
 
 @subroutine
-def gated(noise: Noise, variance: float, miss_v: float) -> float:
+def gated(noise: Noise, variance: float, innovation_v: float) -> float:
     """The variance of a miss, widened so that an outlier is no more than `outlier_sigmas` out."""
-    return max(variance, (miss_v / noise.outlier_sigmas) ** 2)
+    return max(variance, (innovation_v / noise.outlier_sigmas) ** 2)
 
 
 @large_subroutine

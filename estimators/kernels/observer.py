@@ -7,9 +7,9 @@ have added since. That sum is kept as the negative particle's modes, in units of
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import implements, large_subroutine
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
+from cells.support.jit import implements, large_subroutine
 from estimators.kernels import filter as interface
 from estimators.kernels.readings import Drive
 
@@ -75,14 +75,16 @@ def _correct(observer: Observer, model: Model, cell: int, voltage_v: float, sinc
         per_volt += observer.at_surface[mode] * lasts_s * weight * observer.gain[mode]
         per_switch += observer.at_surface[mode] * lasts_s * observer.switching_gain[mode]
     near_v, far_v = 0.0, voltage_v - expected_v
-    miss_v = switch = 0.0
+    innovation_v = switch = 0.0
     for _ in range(16):
-        miss_v = 0.5 * (near_v + far_v)
-        switch = min(max(miss_v / observer.layer_v, -1.0), 1.0)
-        left_v = voltage_v - _output_v(observer, model, cell, shift + per_volt * miss_v + per_switch * switch, drive)
-        near_v, far_v = (miss_v, far_v) if (left_v - miss_v) * far_v > 0.0 else (near_v, miss_v)
+        innovation_v = 0.5 * (near_v + far_v)
+        switch = min(max(innovation_v / observer.layer_v, -1.0), 1.0)
+        left_v = voltage_v - _output_v(
+            observer, model, cell, shift + per_volt * innovation_v + per_switch * switch, drive
+        )
+        near_v, far_v = (innovation_v, far_v) if (left_v - innovation_v) * far_v > 0.0 else (near_v, innovation_v)
     for mode in range(len(rates)):
-        push = weight * observer.gain[mode] * miss_v + observer.switching_gain[mode] * switch
+        push = weight * observer.gain[mode] * innovation_v + observer.switching_gain[mode] * switch
         corrections[mode] += step_s / (1.0 + rates[mode] * step_s) * push
     observer.states[cell, 0] += corrections[0]
     corrections[0] = 0.0

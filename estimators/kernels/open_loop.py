@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import implements
 from cells.kernels.model import Model, advance, respond
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
+from cells.support.jit import implements
 from estimators.kernels import filter as interface
 from estimators.kernels.readings import Drive
 

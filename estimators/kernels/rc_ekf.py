@@ -6,9 +6,9 @@ Its state is the capacitor's voltage, which is the OCV, and the logarithms of th
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import implements, large_subroutine
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
+from cells.support.jit import implements, large_subroutine
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
 from estimators.kernels.gaussian import Gaussian

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cells.kernels.jit import kernel, subroutine
 from cells.kernels.model import Model
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
+from cells.support.jit import kernel, subroutine
 
 # What is remembered of each cell between samples.
 CURRENT, TEMPERATURE, CURRENT_AGE, VOLTAGE_AGE, STARTED = range(5)

@@ -6,8 +6,8 @@ in two weights, and the covariance stays positive whatever the spread.
 
 from typing import NamedTuple
 
-from cells.kernels.jit import implements
 from cells.kernels.model import Model, advance, respond
+from cells.support.jit import implements
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
 from estimators.kernels.gaussian import SCRATCH_ROWS, Gaussian
@@ -86,6 +86,8 @@ def _correct(points: SigmaPoints, model: Model, cell: int, voltage_v: float, sin
         variance += slope_v * slope_v + points.bend_weight * bend_v * bend_v
         for i in range(len(mean)):
             cross[i] += root[k, i] * slope_v
-    miss_v = voltage_v - centre_v - shift_v
-    gaussian.kalman_update(own, cell, miss_v, gated(own.noise, variance + points.shift_weight * shift_v**2, miss_v))
+    innovation_v = voltage_v - centre_v - shift_v
+    gaussian.kalman_update(
+        own, cell, innovation_v, gated(own.noise, variance + points.shift_weight * shift_v**2, innovation_v)
+    )
     return centre_v + shift_v

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from cells.kernels.jit import implements
 from cells.kernels.model import Model, respond
 from cells.support.arrays import Floats
+from cells.support.jit import implements
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
 from estimators.kernels.gaussian import Gaussian
@@ -37,13 +37,13 @@ def _correct(svsf: Svsf, model: Model, cell: int, voltage_v: float, since_s: flo
     variance = spread + held + voltage_variance(own.noise, error_v, since_s)
     white_v = math.sqrt(own.noise.sensor_std_v**2 + model_std_v(own.noise, error_v) ** 2 + held)
     widest_v = own.noise.outlier_sigmas * math.sqrt(spread + white_v**2)
-    miss_v, layer_v = min(max(voltage_v - expected_v, -widest_v), widest_v), svsf.layer_v
+    innovation_v, layer_v = min(max(voltage_v - expected_v, -widest_v), widest_v), svsf.layer_v
     if math.isnan(layer_v):  # faster readings get a wider layer, so that they correct no faster
         layer_v = white_v * max(_LAYER_IN_STDS / max(since_s, 1e-9), _NARROWEST_LAYER_IN_STDS)
 
     # The share of the miss to take out: (|e| + γ |e_prev|) sat(e / ψ) / e.
-    reach_v = abs(miss_v) + svsf.memory * abs(svsf.last_miss_v[cell])
-    share = reach_v / max(layer_v, abs(miss_v))
+    reach_v = abs(innovation_v) + svsf.memory * abs(svsf.last_miss_v[cell])
+    share = reach_v / max(layer_v, abs(innovation_v))
     # While the best layer, reach × variance / spread, is the narrower one, its gain is the Kalman gain.
     kalman = svsf.varying_layer and reach_v * variance < layer_v * spread
     norm = 0.0
@@ -58,11 +58,11 @@ def _correct(svsf: Svsf, model: Model, cell: int, voltage_v: float, since_s: flo
     scale = 1.0 / variance if kalman else share / norm if norm > 0.0 else 0.0
     for i in range(len(mean)):
         gain[i] *= scale
-        mean[i] += gain[i] * miss_v
+        mean[i] += gain[i] * innovation_v
     for i in range(len(mean)):  # Joseph's form, which holds for any gain
         for j in range(len(mean)):
             covariance[i, j] += gain[i] * gain[j] * variance - (gain[i] * cross[j] + cross[i] * gain[j])
     mean[0] = min(max(mean[0], 0.0), 1.0)
     source_v, drop_v, _ = respond(model, mean, drive.current_a, drive.temperature_c, slope)
-    svsf.last_miss_v[cell] = expected_v + miss_v - source_v + drop_v
+    svsf.last_miss_v[cell] = expected_v + innovation_v - source_v + drop_v
     return expected_v

@@ -2,8 +2,8 @@
 
 import math
 
-from cells.kernels.jit import kernel
 from cells.support.arrays import Floats, Ints
+from cells.support.jit import kernel
 
 NO_READING = -1
 

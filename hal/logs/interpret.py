@@ -44,7 +44,7 @@ class Interpreter:
         current_a = np.full(rows, np.nan) if current_a is None else current_a
         modes = next((values for each, values in records.columns.items() if each.role == "mode" and values.any()), None)
         first_v = voltage_v[:, np.isfinite(voltage_v).sum(axis=0).argmax()]
-        current_a, sign, doubts = settle_sign(current_a, first_v, modes, self._maker, self._options.positive)
+        current_a, sign, new_warnings = settle_sign(current_a, first_v, modes, self._maker, self._options.positive)
         extras = {role: self._several(role) for role in ("temperature", "soc_ref", "bleed")}
         _check_extras(extras, voltage_v.shape[1])
         extras["temperature"] = self._believed(extras["temperature"])
@@ -78,7 +78,7 @@ class Interpreter:
         if assumed := self._scales.assumed:
             units = " and ".join(f"{role} in {unit}" for role, unit in assumed.items())
             self._warnings.append(f"its headings give no unit, and it is read with {units}. If not, say so (--unit).")
-        warnings = tuple(f"{name}: {warning}" for warning in (*table.warnings, *self._warnings, *doubts))
+        warnings = tuple(f"{name}: {warning}" for warning in (*table.warnings, *self._warnings, *new_warnings))
         temperature_c, soc_ref, bleed_a = extras.values()
         readings = self._time_s, current_a, voltage_v, temperature_c, soc_ref, bleed_a, power_w
         return Log(name, *readings, warnings, facts, pack_voltage_v=pack_v)
@@ -105,11 +105,11 @@ class Interpreter:
             )
         else:
             time_s = clock.past_midnight(records.time) if records.time_form == "h:m:s" and time.rank else records.time
-        time_s, doubts = clock.mended(time_s, records.lines, self._table.place)
-        self._warnings += doubts
+        time_s, new_warnings = clock.mended(time_s, records.lines, self._table.place)
+        self._warnings += new_warnings
         if records.time_form == "dates":
-            time_s, doubts = clock.spread_out(time_s)
-            self._warnings += doubts
+            time_s, new_warnings = clock.spread_out(time_s)
+            self._warnings += new_warnings
         return records, time_s
 
     def _unit_by_dates(self, time: Column, values: Floats) -> str | None:

@@ -73,9 +73,9 @@ def settle_sign(
     words = f"{_WORDS[sign]} is positive, {why}"
     if answer == -sign and not stated:
         raise InputError(f"by its voltage, {_WORDS[answer]} is positive here, but {words}. {_SAY_WHICH}")
-    doubts = [f"{words}, but its voltage suggests otherwise. {_SAY_WHICH}"] * ((answer or trend) == -sign)
+    warnings = [f"{words}, but its voltage suggests otherwise. {_SAY_WHICH}"] * ((answer or trend) == -sign)
     agreed = (answer or trend) == sign and "voltage" not in why
-    return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, doubts
+    return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, warnings
 
 
 def _signs_by_mode(current_a: Floats, modes: Floats) -> list[int]:

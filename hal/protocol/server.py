@@ -46,7 +46,7 @@ def servable_rig(cell: Cell, options: SimOptions) -> Rig:
 
 class Server:
     def __init__(
-        self, rig: Rig, link: PacketLink, lockstep: bool, say: Callable[[str], None] = lambda news: None
+        self, rig: Rig, link: PacketLink, lockstep: bool, say: Callable[[str], None] = lambda message: None
     ) -> None:
         self._rig, self._link, self._lockstep, self._say = rig, link, lockstep, say
         self._period_s = rig.hello.period_us / 1e6

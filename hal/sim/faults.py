@@ -16,7 +16,7 @@ from hal.sim.plant import Plant
 
 
 @dataclass
-class Victim:
+class FaultTarget:
     """The parts of a rig that a fault can reach."""
 
     plant: Plant
@@ -34,10 +34,10 @@ class Fault(Settings):
     at: Seconds = Field(default=0.0, ge=0)  # on the bench's clock
     duration: Seconds | None = Field(default=None, gt=0)
 
-    def switch(self, victim: Victim, on: bool) -> None:
+    def switch(self, target: FaultTarget, on: bool) -> None:
         """Change the rig as the fault begins, or change it back."""
 
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
         """Change what the ADCs are about to see. `first` is what they saw as the fault began."""
 
     def is_over(self, time_s: float) -> bool:
@@ -63,19 +63,19 @@ class _SensorFault(Fault):
         if self.sensor == "current" and self.cell:
             raise InputError("the current sensor belongs to no cell. Leave cell out.")
         with located(self._amount):
-            self._size(Victim(None, 1.0))  # type: ignore[arg-type]
+            self._size(FaultTarget(None, 1.0))  # type: ignore[arg-type]
         return self
 
-    def _size(self, victim: Victim) -> float | None:
+    def _size(self, target: FaultTarget) -> float | None:
         given = getattr(self, self._amount, None)
         if given is None or self.sensor == "current":
-            return given and victim.amps(given)
+            return given and target.amps(given)
         return units.quantity(
             given, "V" if self.sensor == "voltage" else "degC" if self._amount == "value" else "delta_degC"
         )
 
-    def _channels(self, victim: Victim) -> slice:
-        series = victim.plant.series
+    def _channels(self, target: FaultTarget) -> slice:
+        series = target.plant.series
         first = {"current": 0, "voltage": 1, "temperature": 1 + series}[self.sensor]
         if self.cell:
             return slice(first + self.cell - 1, first + self.cell)
@@ -86,30 +86,30 @@ class Offset(_SensorFault):
     by: float | str
     _amount = "by"
 
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
-        readings[self._channels(victim)] += self._size(victim) or 0.0
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(target)] += self._size(target) or 0.0
 
 
 class Drift(_SensorFault):
     per_hour: float | str
     _amount = "per_hour"
 
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
-        readings[self._channels(victim)] += (self._size(victim) or 0.0) * since_s / 3600
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(target)] += (self._size(target) or 0.0) * since_s / 3600
 
 
 class Stuck(_SensorFault):
     value: float | str | None = None  # left out, where it was
     _amount = "value"
 
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
-        channels, value = self._channels(victim), self._size(victim)
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
+        channels, value = self._channels(target), self._size(target)
         readings[channels] = first[channels] if value is None else value
 
 
 class Dropout(_SensorFault):
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
-        readings[self._channels(victim)] = math.nan
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
+        readings[self._channels(target)] = math.nan
 
 
 class _CellFault(Fault):
@@ -119,8 +119,8 @@ class _CellFault(Fault):
 class OpenWire(_CellFault):
     """The wire above the cell is open. The cell reads nothing, and the next one up reads both."""
 
-    def distort(self, victim: Victim, readings: Floats, since_s: float, first: Floats) -> None:
-        if self.cell < victim.plant.series:
+    def distort(self, target: FaultTarget, readings: Floats, since_s: float, first: Floats) -> None:
+        if self.cell < target.plant.series:
             readings[self.cell + 1] += readings[self.cell]
         readings[self.cell] = 0.0
 
@@ -131,9 +131,9 @@ class WeakCell(_CellFault):
     capacity: Annotated[float, measured_in("dimensionless")] = Field(default=0.7, ge=0.05, le=1)
     resistance: float = Field(default=1.0, ge=1, le=100)
 
-    def switch(self, victim: Victim, on: bool) -> None:
+    def switch(self, target: FaultTarget, on: bool) -> None:
         for column, factor in ((string.CAPACITY, self.capacity), (string.RESISTANCE, self.resistance)):
-            victim.plant.cells[self.cell - 1, column] *= factor if on else 1 / factor
+            target.plant.cells[self.cell - 1, column] *= factor if on else 1 / factor
 
 
 class SelfDischarge(_CellFault):
@@ -142,31 +142,31 @@ class SelfDischarge(_CellFault):
     @model_validator(mode="after")
     def _check(self) -> Self:
         with located("current"):
-            if Victim(None, 1.0).amps(self.current) <= 0:  # type: ignore[arg-type]
+            if FaultTarget(None, 1.0).amps(self.current) <= 0:  # type: ignore[arg-type]
                 raise InputError("it must be above zero.")
         return self
 
-    def switch(self, victim: Victim, on: bool) -> None:
-        leak_a = victim.amps(self.current) / victim.plant.parallel
-        victim.plant.cells[self.cell - 1, string.LEAK_A] += leak_a if on else -leak_a
+    def switch(self, target: FaultTarget, on: bool) -> None:
+        leak_a = target.amps(self.current) / target.plant.parallel
+        target.plant.cells[self.cell - 1, string.LEAK_A] += leak_a if on else -leak_a
 
 
 class Overheating(_CellFault):
     power: Watts = Field(gt=0)
 
-    def switch(self, victim: Victim, on: bool) -> None:
-        heater_w = self.power / victim.plant.parallel
-        victim.plant.cells[self.cell - 1, string.HEATER_W] += heater_w if on else -heater_w
+    def switch(self, target: FaultTarget, on: bool) -> None:
+        heater_w = self.power / target.plant.parallel
+        target.plant.cells[self.cell - 1, string.HEATER_W] += heater_w if on else -heater_w
 
 
 class WeldedContactor(Fault):
-    def switch(self, victim: Victim, on: bool) -> None:
-        victim.welded += 1 if on else -1
+    def switch(self, target: FaultTarget, on: bool) -> None:
+        target.welded += 1 if on else -1
 
 
 class LostLink(Fault):
-    def switch(self, victim: Victim, on: bool) -> None:
-        victim.unplugged += 1 if on else -1
+    def switch(self, target: FaultTarget, on: bool) -> None:
+        target.unplugged += 1 if on else -1
 
 
 KINDS: dict[str, type[Fault]] = {
@@ -194,11 +194,11 @@ def parse_fault(written: object) -> Fault:
 class Schedule:
     """Begins and ends faults as their times come."""
 
-    def __init__(self, victim: Victim) -> None:
-        self._victim = victim
+    def __init__(self, target: FaultTarget) -> None:
+        self._target = target
         self.waiting: list[Fault] = []
         self.active: list[list[Any]] = []  # each fault, and the readings as it began
-        self.news: list[str] = []
+        self.pending_events: list[str] = []
         self.began_s: dict[Fault, float] = {}
 
     def advance(self, time_s: float) -> None:
@@ -206,21 +206,21 @@ class Schedule:
             self.waiting.remove(fault)
             if fault.is_over(time_s):
                 self.began_s[fault] = math.nan
-                self.news.append(f"{fault} falls between two samples")
+                self.pending_events.append(f"{fault} falls between two samples")
                 continue
             self.began_s[fault] = time_s
             self.active.append([fault, None])
-            fault.switch(self._victim, True)
-            self.news.append(f"{fault} begins")
+            fault.switch(self._target, True)
+            self.pending_events.append(f"{fault} begins")
         for fault, _ in self.active:
             if fault.is_over(time_s):
                 self.active = [entry for entry in self.active if entry[0] is not fault]
-                fault.switch(self._victim, False)
-                self.news.append(f"{fault} ends")
+                fault.switch(self._target, False)
+                self.pending_events.append(f"{fault} ends")
 
     def distort(self, time_s: float, readings: Floats) -> list[slice]:
         """Returns the channels that are frozen, noise and all."""
         for entry in self.active:
             entry[1] = readings.copy() if entry[1] is None else entry[1]
-            entry[0].distort(self._victim, readings, time_s - entry[0].at, entry[1])
-        return [fault._channels(self._victim) for fault, _ in self.active if isinstance(fault, Stuck)]
+            entry[0].distort(self._target, readings, time_s - entry[0].at, entry[1])
+        return [fault._channels(self._target) for fault, _ in self.active if isinstance(fault, Stuck)]

@@ -10,7 +10,7 @@ from cells.support.errors import InputError
 from hal.messages import Command, Contactor, Setpoint
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
 from hal.sim.adc import Adc
-from hal.sim.faults import Fault, Schedule, Victim
+from hal.sim.faults import Fault, FaultTarget, Schedule
 from hal.sim.options import SimOptions
 from hal.sim.p2d import P2dPlant
 from hal.sim.plant import Plant
@@ -45,9 +45,9 @@ class Rig:
         self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
         self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
         self.contactor_closed, self.true_current_a = False, 0.0
-        self._victim = Victim(self.plant, cell.capacity_ah * parallel)
-        self._faults, self._heard_us = Schedule(self._victim), 0
-        self.news = self._faults.news
+        self._target = FaultTarget(self.plant, cell.capacity_ah * parallel)
+        self._faults, self._heard_us = Schedule(self._target), 0
+        self.pending_events = self._faults.pending_events
         self.prepare(None, None)
 
     @property
@@ -77,10 +77,10 @@ class Rig:
 
     @property
     def unplugged(self) -> bool:
-        return self._victim.unplugged > 0
+        return self._target.unplugged > 0
 
     def apply(self, command: Command) -> None:
-        if self._victim.unplugged:
+        if self._target.unplugged:
             return
         self._heard_us = (self._ticks - 1) * self.hello.period_us
         # After the watchdog, only a command to stand by is heard: a loop that wakes up must not restart the current.
@@ -106,7 +106,7 @@ class Rig:
         if bleeding is not self._no_bleeding or self._bleeding is not self._no_bleeding:
             self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
         self._bleeding = bleeding
-        closed = contactor == Contactor.CLOSED or (self.contactor_closed and self._victim.welded > 0)
+        closed = contactor == Contactor.CLOSED or (self.contactor_closed and self._target.welded > 0)
         dt_s = self.hello.period_us / 1e6 if self._ticks else 0.0
         limited = self.plant.tick(dt_s, setpoint if closed else _NO_CURRENT, self._readings)
         self.contactor_closed, self.true_current_a = closed, self._readings.item(0)

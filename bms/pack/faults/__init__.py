@@ -1,0 +1,1 @@
+"""Fault detection: the protection rules, their monitors, and the cross-checks between sensors."""

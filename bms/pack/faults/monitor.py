@@ -1,0 +1,167 @@
+"""One protection: a signal, the levels at which it warns and trips, and how it recovers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator
+
+from bms.pack.kernels.survey import Finding
+from bms.pack.sensing.current import Direction
+from cells.support import units
+from cells.support.errors import InputError, located
+from cells.support.events import Event
+from cells.support.settings import Seconds, Settings
+
+# A warning lasts this long after its cause, so that a value on the edge does not flood the record.
+_WARNING_HOLD_S = 10.0
+_I2T_DEBOUNCES = 10.0  # the I²t allowed above the trip level, in that level squared times the debounce time
+_LEAST_OVERLOADS = 3  # readings beyond the level, so that one or two wild ones trip nothing
+_WILD_SHARE, _MOST_REMEMBERED = 0.4, 10.0  # of the I²t allowed: what a reading off the scale adds, and the sum's cap
+
+
+class RuleSettings(Settings):
+    """A user's changes to a rule. Levels are in the rule's own unit, and `false` turns one off."""
+
+    enabled: bool = True
+    warn: Literal[False] | float | str | None = None
+    trip: Literal[False] | float | str | None = None
+    hysteresis: float | str | None = None
+    debounce_s: Seconds | None = Field(default=None, ge=0)
+    latch: bool | None = None
+
+    @field_validator("warn", "trip", mode="wrap")
+    @classmethod
+    def _zero_is_a_level(cls, given: Any, validate: Callable[[Any], Any]) -> Any:
+        return 0.0 if given == 0 and given is not False else validate(given)  # to Python, 0 equals False
+
+
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    signal: Callable[[], Finding]  # the worst value, and its channel
+    says: str  # a format, with {value}, {channel} and {level}
+    unit: str
+    warn: float | None
+    trip: float | None
+    hysteresis: float
+    debounce_s: float
+    worse: int = 1  # 1 if higher values are worse, -1 if lower ones are
+    latch: bool = True
+    forbids: tuple[Direction, ...] = ("discharge", "charge")  # what its trip denies a pack that is only watched
+    of_a_limit: bool = False  # it holds one of the cell's limits, and so a single reading can start its debounce
+    under_load: bool = False  # it trips only while current flows, since only then can it do harm
+    i2t: bool = False  # pulses shorter than the debounce time add up, as they do in a fuse
+    opposite_a: float = math.inf  # a current this large the other way lets none of that sum cool off
+
+    def changed(self, settings: RuleSettings) -> Self:
+        changes: dict[str, Any] = settings.model_dump(exclude_none=True, exclude={"enabled"})
+        for key in changes.keys() & {"warn", "trip", "hysteresis"}:
+            unit = "K" if (key, self.unit) == ("hysteresis", "degC") else self.unit
+            with located(key):
+                changes[key] = None if changes[key] is False else units.quantity(changes[key], unit)
+        rule = replace(self, **changes)
+        if rule.hysteresis < 0:
+            raise InputError("hysteresis must not be negative.")
+        if rule.warn is not None and rule.trip is not None and rule.worse * (rule.warn - rule.trip) > 0:
+            if settings.warn is not None:
+                raise InputError(f"warn, {rule.warn:g}, lies beyond trip, {rule.trip:g}. A warning comes first.")
+            rule = replace(rule, warn=rule.trip)
+        if "hysteresis" not in changes and rule.unit != "degC":
+            # A current cannot fall below zero, so the usual hysteresis could keep a low level from ever clearing.
+            levels = [level / 2 for key in ("warn", "trip") if (level := changes.get(key)) is not None and level >= 0]
+            rule = replace(rule, hysteresis=min([rule.hysteresis, *levels]))
+        return rule
+
+
+class _Debounce:
+    """Time beyond a level counts up and time within it counts down, so that a chattering fault still gets through."""
+
+    def __init__(self, level: float, debounce_s: float) -> None:
+        self.level, self._debounce_s = level, debounce_s
+        self.beyond, self.count_s = False, 0.0
+
+    def passed(self, badness: float, dt_s: float) -> bool:
+        self.count_s = min(self.count_s + dt_s, self._debounce_s) if self.beyond else max(self.count_s - dt_s, 0.0)
+        self.beyond = badness > self.level
+        return self.beyond and self.count_s >= self._debounce_s - 1e-9
+
+
+class FaultMonitor:
+    def __init__(self, rule: Rule) -> None:
+        self.rule, self.warning, self.tripped = rule, False, False
+        self.signal, self.worse = rule.signal, rule.worse
+        self._warn, self._trip = (
+            _Debounce(math.inf if level is None else rule.worse * level, rule.debounce_s)
+            for level in (rule.warn, rule.trip)
+        )
+        self.quiet_below, self.busy = min(self._warn.level, self._trip.level), False
+        self._recovered, self._calm_s = True, 0.0
+        self._overloads, self._i2t_s, self._most_i2t_s = 0, 0.0, _I2T_DEBOUNCES * rule.debounce_s
+
+    @property
+    def beyond_trip_level(self) -> bool:
+        """Even if not yet for the debounce time."""
+        return self._trip.beyond
+
+    def time_to_trip_s(self, period_s: float) -> float:
+        """The soonest that its debounce time could run out."""
+        return self.rule.debounce_s - self._trip.count_s + period_s * (not self._trip.beyond)
+
+    def check(self, finding: Finding, dt_s: float, loaded: bool, events: list[Event]) -> None:
+        (value, channel), rule = finding, self.rule
+        badness = self.worse * value
+        self._recovered = badness <= self._trip.level - rule.hysteresis
+        self._calm_s = self._calm_s + dt_s if badness <= self._warn.level - rule.hysteresis else 0.0
+        if self._warn.passed(badness, dt_s) and not self.warning:
+            self.warning = True
+            events.append(self._raised("warning", value, channel, rule.warn))
+        elif self.warning and self._calm_s >= _WARNING_HOLD_S:
+            self.warning = False
+            events.append(self._cleared("warning"))
+        overloaded = rule.i2t and self._overloaded(badness, dt_s)
+        lasted = self._trip.passed(badness if loaded or not rule.under_load else -math.inf, dt_s)
+        if (lasted or overloaded) and not self.tripped:
+            self.tripped = True
+            events.append(self._raised("trip", value, channel, rule.trip, "" if lasted else ", in repeated pulses"))
+        elif not rule.latch:
+            self.reset(events)
+        counting = self._i2t_s > 0 or any(each.beyond or each.count_s for each in (self._warn, self._trip))
+        self.busy = counting or self.warning or self.tripped
+
+    def restore_trip(self, events: list[Event]) -> None:
+        """Take over a trip from saved state."""
+        self.tripped, self.busy, self._recovered = True, True, False
+        message = f"{self.rule.name}: it tripped before the restart, and is latched. --reset-trips clears it"
+        events.append({"kind": "trip", "fault": self.rule.name, "message": message})
+
+    def _overloaded(self, current_a: float, dt_s: float) -> bool:
+        if not (dt_s and self.rule.debounce_s and self._trip.level > 0) or math.isnan(current_a):
+            return False
+        ratio = current_a / self._trip.level if current_a > 0 else min(-current_a / self.rule.opposite_a, 1.0)
+        # A reading says little of the rest of a long period, so none counts for longer than the debounce time.
+        added_s = (ratio * ratio - 1) * min(dt_s, self.rule.debounce_s)
+        if math.isinf(added_s):
+            added_s = _WILD_SHARE * self._most_i2t_s
+        self._i2t_s = min(max(self._i2t_s + added_s, 0.0), _MOST_REMEMBERED * self._most_i2t_s)
+        self._overloads = self._overloads + (ratio > 1) if self._i2t_s else 0
+        return ratio > 1 and self._i2t_s >= self._most_i2t_s and self._overloads >= _LEAST_OVERLOADS
+
+    def reset(self, events: list[Event]) -> None:
+        """Clear a trip, if its cause has gone."""
+        if self.tripped and self._recovered:
+            self.tripped = False
+            events.append(self._cleared("trip"))
+
+    def _raised(
+        self, kind: Literal["warning", "trip"], value: float, channel: int, level: float | None, more: str = ""
+    ) -> Event:
+        message = f"{self.rule.name}: {self.rule.says.format(value=value, channel=channel + 1, level=level)}{more}"
+        event: Event = {"kind": kind, "fault": self.rule.name, "message": message}
+        if "{channel" in self.rule.says:
+            event["channel"] = channel + 1
+        return event
+
+    def _cleared(self, what: str) -> Event:
+        return {"kind": "cleared", "fault": self.rule.name, "message": f"{self.rule.name}: the {what} has cleared"}

@@ -1,0 +1,117 @@
+"""The state that survives a restart, and the check that it still fits the cells."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+
+from bms.pack.estimation import Estimation
+from bms.pack.faults.protection import Protection
+from bms.pack.health import Health
+from bms.pack.kernels.health import DROP_V
+from bms.pack.sensing.sensors import Sensors
+from cells import Cell
+from cells.support.arrays import Floats
+from cells.support.errors import InputError
+from cells.support.events import Event
+from cells.support.settings import Settings, format_version
+from estimators import Estimate
+from hal import BenchInfo
+
+_RESTED_S = 4 * 3600.0
+_SOC_MARGIN, _LEAST_MARGIN_V = 0.02, 0.015
+
+
+class _Saved(Settings):
+    format: Annotated[int, format_version(1)]
+    cell: str
+    series: int
+    saved_at: float  # in seconds since 1970
+    soc: list[float | None]
+    drop_v: list[float]
+    health: dict[str, Any]
+    estimators: dict[str, dict[str, dict[str, Any]]]
+    trips: list[str] = []  # those that only a person may clear  # noqa: RUF012
+
+
+class StateStore:
+    def __init__(
+        self, cell: Cell, bench: BenchInfo, estimation: Estimation, health: Health, protection: Protection
+    ) -> None:
+        self._protection = protection
+        self._cell, self._bench, self._estimation, self._health = cell, bench, estimation, health
+        self._soc = self._drop_v = np.full(bench.series, math.nan)  # as saved; a checked cell's SOC becomes NaN
+        self.checking = False
+
+    def state(self, estimate: Estimate) -> dict[str, Any]:
+        trips = [name for name in self._protection.trips if name in self._protection.manual_reset]
+        return {
+            "format": 1,
+            "cell": self._cell.name,
+            "series": self._bench.series,
+            "saved_at": time.time(),
+            "soc": [soc if math.isfinite(soc) else None for soc in estimate.soc.tolist()],
+            "drop_v": self._health.cells[:, DROP_V].tolist(),
+            "health": self._health.state(),
+            "estimators": {name: group.state() for name, group in self._estimation.groups.items()},
+            **({"trips": trips} if trips else {}),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> list[Event]:
+        saved, series, estimation = _Saved.parse(state), self._bench.series, self._estimation
+        if (saved.cell, saved.series) != (self._cell.name, series):
+            raise InputError(
+                f"it is the state of {saved.series} {saved.cell} cells, not {series} {self._cell.name}. "
+                "Name another file."
+            )
+        try:
+            self._soc, self._drop_v = np.array([saved.soc, saved.drop_v], dtype=float).reshape(2, series)
+            self._health.restore(saved.health)
+        except (LookupError, TypeError, ValueError):
+            raise InputError("its figures are damaged. Name another file, or delete it to start afresh.") from None
+        # A new simulation starts from rest. Real cells have rested for as long as nobody was watching.
+        rested_s = max(time.time() - saved.saved_at, 0.0) if self._bench.real else _RESTED_S
+        events = self._protection.restore_trips(saved.trips)
+        for name, group in estimation.groups.items():
+            try:
+                group.restore(saved.estimators.get(name, {}))
+                for dt_s in (0.0, rested_s):
+                    group.step(dt_s, np.zeros(1), np.full(series, math.nan), np.full(1, math.nan))
+            except InputError as error:
+                estimation.groups[name] = estimation.new_group(name, np.clip(self._soc, 0, 1))
+                events.append(
+                    {"kind": "note", "message": f"{name} takes only a first guess from the saved state: {error}"}
+                )
+        self.checking = True
+        return events
+
+    def check(self, sensors: Sensors) -> list[Event]:
+        """Compare each cell's first voltage with its saved SOC. If one does not fit, the estimators start afresh."""
+        due = np.flatnonzero(np.isfinite(self._soc) & np.isfinite(sensors.voltages.fresh))
+        if not len(due) or not (math.isfinite(sensors.current.held_a) or not self._bench.measures_current):
+            return []
+        low_v, high_v = self._window_v(due, sensors)
+        voltage_v, saved_soc = sensors.voltages.fresh[due], self._soc[due]
+        self._soc[due] = math.nan
+        self.checking = bool(np.isfinite(self._soc).any())
+        if not len(wrong := np.flatnonzero((voltage_v < low_v) | (voltage_v > high_v))):
+            return [] if self.checking else [{"kind": "note", "message": "the saved state fits the cells' voltages"}]
+        estimation, first, self.checking = self._estimation, wrong[0], False
+        estimation.groups = {name: estimation.new_group(name, estimation.first_guess) for name in estimation.groups}
+        message = (
+            f"The saved SOC is set aside: cell {due[first] + 1} was at {saved_soc[first]:.1%}, which would show "
+            f"{low_v[first]:.3f} to {high_v[first]:.3f} V, and it shows {voltage_v[first]:.3f} V."
+        )
+        return [{"kind": "alert", "message": message}]
+
+    def _window_v(self, due: Any, sensors: Sensors) -> tuple[Floats, Floats]:
+        cell, soc = self._cell, self._soc[due]
+        error_v = cell.model_error.voltage_v.on_grid(soc, 25.0)[0]
+        margin_v = np.maximum(2 * error_v, _LEAST_MARGIN_V) + cell.hysteresis_v()
+        # The drop that it had when saved may not have gone, and a current that flows now adds its own.
+        flowing_a = np.nan_to_num(sensors.current.held_a) / self._bench.parallel
+        drops_v = np.array([self._drop_v[due], np.full(len(due), 4 * flowing_a * cell.resistance_ohm())])
+        low_v = cell.ocv_v(soc - _SOC_MARGIN) - margin_v - np.maximum(drops_v, 0).sum(axis=0)
+        return low_v, cell.ocv_v(soc + _SOC_MARGIN) + margin_v - np.minimum(drops_v, 0).sum(axis=0)

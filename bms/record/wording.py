@@ -1,0 +1,166 @@
+"""Puts a run's summary into words and tables, once for both the terminal and the report."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cells.support.events import Event
+
+Summary = Mapping[str, Any]
+
+_POOR_MODEL_MV = 60.0
+VERDICTS = {
+    "done": "Done",
+    "running": "Not finished",
+    "failed": "Failed",
+    "tripped": "Tripped",
+    "bench-failed": "The bench failed",
+    "record-failed": "The record failed",
+    "interrupted": "Interrupted",
+    "error": "Stopped by an error",
+}
+_SCORES = {
+    "rmse_pct": ("RMSE, points", ".2f"),
+    "mae_pct": ("MAE", ".2f"),
+    "max_pct": ("Max", ".2f"),
+    "voltage_rmse_mv": ("Voltage, mV", ".1f"),
+}
+_MORE_SCORES = {
+    "mean_std_pct": ("Mean σ, points", ".2f"),
+    "outside_3sigma_pct": ("Time outside 3σ, %", ".1f"),
+    "k_est": ("K_est", ".2f"),
+    "k_drift": ("K_drift", ".1f"),
+    "k_res": ("K_res", ".1f"),
+    "k_trans": ("K_trans", ".2f"),
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def number(value: float | None, style: str) -> str:
+    return "-" if value is None or not math.isfinite(value) else format(value, style)
+
+
+def clock(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
+def span(values: Sequence[float | None], style: str, unit: str, scale: float = 1.0) -> str:
+    """The one value, or the range of several."""
+    known = [scale * value for value in values if value is not None and math.isfinite(value)]
+    if not known:
+        return "-"
+    low, high = format(min(known), style), format(max(known), style)
+    return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def poor_model(errors_mv: Iterable[float | None], where: str = "") -> list[str]:
+    """A warning, if even the best of these estimators' voltage errors is large."""
+    best_mv = min((each for each in errors_mv if each is not None and math.isfinite(each)), default=0.0)
+    warning = (
+        f"The model's voltage is {best_mv:.0f} mV RMS from the measured one{where}, so the SOC may be far off. "
+        "Check the cell file, the parallel count and the first guess."
+    )
+    return [warning] * (best_mv > _POOR_MODEL_MV)
+
+
+def link_health(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {what}" for what, count in counts.items())
+
+
+def subject(summary: Summary) -> str:
+    bench = summary["bench"]
+    pack = f"{bench['series']}s{bench['parallel']}p {summary['settings']['cell']['name']}"
+    if summary["kind"] == "replay":
+        return f"Replay on {pack}"
+    return f"{pack} on {bench['name']}" + ("" if summary["seed"] is None else f", seed {summary['seed']}")
+
+
+def headlines(summary: Summary) -> list[tuple[str, str]]:
+    extremes, (steering, scores) = summary["extremes"], next(iter(summary["estimators"].items()))
+    lines = [
+        ("Duration", clock(summary["duration_s"])),
+        ("Samples", f"{summary['samples']:,}"),
+        ("Charge out / in", f"{summary['discharged_ah']:.3f} / {summary['charged_ah']:.3f} Ah"),
+        ("Current", span(extremes["current_a"], "z.2f", "A")),
+        ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
+        ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
+        ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
+        ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
+        ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
+        (f"SOC RMSE of {steering}", span([scores.get("rmse_pct")], ".2f", "points")),
+        ("Link", link_health(summary.get("link", {})) or "-"),
+    ]
+    return [(label, value) for label, value in lines if value != "-"]
+
+
+def estimator_table(summary: Summary) -> Table:
+    results = summary["estimators"]
+    scores = {key: words for key, words in _SCORES.items() if any(key in each for each in results.values())}
+    rows = [
+        [
+            name,
+            span(each["final_soc"], ".1f", "%", 100),
+            number(300 * max(filter(None, each["final_soc_std"]), default=math.nan), ".1f"),
+            *(number(each.get(key), style) for key, (_, style) in scores.items()),
+        ]
+        for name, each in results.items()
+    ]
+    return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)
+
+
+def _more_scores_table(summary: Summary) -> Table:
+    rows = [
+        [name, *(number(each[key], style) for key, (_, style) in _MORE_SCORES.items())]
+        for name, each in summary["estimators"].items()
+        if "k_est" in each
+    ]
+    return Table(
+        "Uncertainty, and grades: 5 is best, but K_trans is scaled by the first guess's error",
+        ["Estimator", *(words for words, _ in _MORE_SCORES.values())],
+        rows,
+    )
+
+
+def tables(summary: Summary, most_cells: int) -> list[Table]:
+    """Those with no rows are not shown."""
+    checks = [["pass" if each["passed"] else "FAIL", each["name"], each["found"]] for each in summary.get("checks", ())]
+    compared = [
+        [
+            f"{each['time_s']:.0f}",
+            *(number(each[f"{kind}_v"], ".3f") for kind in ("estimated", "rested")),
+            *(span([each[f"{kind}_soc"]], ".1f", "%", 100) for kind in ("estimated", "rested")),
+        ]
+        for each in summary["comparisons"]
+    ]
+    return [
+        Table("Checks", ["", "Check", "Found"], checks),
+        estimator_table(summary),
+        _more_scores_table(summary),
+        Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
+        _health_table(summary["health"], most_cells),
+    ]
+
+
+def _health_table(health: Mapping[str, Sequence[float]], most: int) -> Table:
+    def entry(name: str, cell: int) -> str:
+        std = health[f"{name}_std"][cell]
+        return f"{100 * health[name][cell]:.0f} ± {300 * std:.0f} %" if std < 0.1 else "too little data"
+
+    weakest = sorted(range(len(health["capacity"])), key=health["capacity"].__getitem__)[:most]
+    rows = [[str(cell + 1), entry("capacity", cell), entry("resistance", cell)] for cell in weakest]
+    return Table("Health, weakest first: shares of the cell file's, ±3σ", ["Cell", "Capacity", "Resistance"], rows)
+
+
+def event_table(title: str, events: Sequence[Event], most: int) -> Table:
+    rows = [[f"{event['time_s']:.1f}", event["kind"], event["message"]] for event in events[:most]]
+    if len(events) > most:
+        rows.append(["", "", "There are more in events.jsonl."])
+    return Table(title, ["Time, s", "Kind", "What happened"], rows)

@@ -1,0 +1,1 @@
+"""One run: building it, its loop, what drives it, and shutting it down."""

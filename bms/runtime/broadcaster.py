@@ -1,0 +1,163 @@
+"""Sends the pack's status on CAN."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bms.pack.contactor import State
+from bms.pack.limits import Limits
+from bms.pack.manager import PackManager, Status
+from bms.pack.sensing.current import Direction
+from bms.worker import Worker
+from cells.support.errors import InputError
+from cells.support.events import Event
+from hal import BenchError
+from hal.broadcast import native, pylontech
+from hal.broadcast.report import PackReport
+from hal.links.can import CanLink
+
+_OLDEST_S = 1.0  # of wall time: a report that has waited longer is dropped, since its limits may no longer hold
+_RETRY_S, _PATIENCE_S = 2.0, 3.0
+_MOST_WAITING = 1000
+_BOTH_WAYS: tuple[Direction, ...] = "discharge", "charge"
+_HUNG = f"the bus has taken nothing for {_PATIENCE_S:g} s."
+
+
+class Broadcaster:
+    """A bus that fails or takes nothing is a warning, and is opened again now and then."""
+
+    def __init__(self, manager: PackManager, live: bool) -> None:
+        self._manager, self._settings = manager, manager.settings.broadcast
+        bench, address = manager.bench, str(self._settings.address)
+        self._frames = pylontech.frames if self._settings.protocol == "pylontech" else native.frames
+        if self._frames is pylontech.frames:
+            if bench.series * manager.cell.limits.max_voltage_v > pylontech.HIGHEST_V:
+                raise InputError(
+                    f"Pylontech frames carry up to {pylontech.HIGHEST_V:.0f} V, and this pack goes higher."
+                )
+            if not (bench.sensors and bench.measures_current):
+                raise InputError(f"Pylontech frames need a current and a temperature, and {bench.name} lacks one.")
+        else:
+            native.load()
+        self._open = partial(CanLink, address, self._settings.bitrate, self._settings.driver)
+        self._link: CanLink | None = self._open()
+        self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
+        self._events = deque[Event]()  # from the worker's thread to the loop's
+        # Whatever listens on a real bus lives in real time, even if the cells are simulated.
+        self._slowed = self.is_real(address) and not bench.paced
+        self._last: PackReport | None = None
+        self._due_s = self._wall_less_bench_s = -math.inf
+        self._closed = False
+
+    @staticmethod
+    def is_real(address: str | None) -> bool:
+        return address is not None and not address.startswith("virtual:")
+
+    def take(self, status: Status) -> None:
+        manager, last = self._manager, self._last
+        if self._worker.stalled_s > _PATIENCE_S:
+            self._warn(_HUNG)
+        while self._events:
+            manager.events.append(self._events.popleft())
+        # The contactor's feedback lags a command to close, and the status lags a command to open.
+        opened = manager.bench.actuator and manager.states.state is not State.RUN
+        limits = Limits() if opened or manager.sensors.last_seen_open else status.limits
+        if last and status.time_s < self._due_s and status.trips == last.trips and not _withdrawn(last, limits):
+            return
+        if self._slowed:
+            if last is None:
+                self._wall_less_bench_s = time.monotonic() - status.time_s
+            time.sleep(max(status.time_s + self._wall_less_bench_s - time.monotonic(), 0.0))
+        self._due_s = status.time_s + self._settings.period_s - manager.bench.period_s / 2
+        self._last, manager.sent.limits = self._report(status, limits), limits
+        if self._worker.backlog < _MOST_WAITING:
+            self._worker.submit(partial(self._send, self._last, time.monotonic() + _OLDEST_S))
+
+    def withdraw_forbidden(self) -> None:
+        """Tell of a new trip at once, without waiting for the estimator that the next status needs."""
+        protection = self._manager.protection
+        if self._last and not set(protection.trips) <= set(self._last.trips):
+            self._send_zero(_BOTH_WAYS if self._manager.bench.actuator else protection.forbidden)
+
+    def allow_nothing(self) -> None:
+        """Send zero limits at once."""
+        self._send_zero(_BOTH_WAYS)
+
+    def close(self) -> None:
+        """The last word is that no current is allowed."""
+        if not self._closed:
+            self._closed = True
+            self.allow_nothing()
+            self._worker.submit(self._drop_link)
+            if not self._worker.drain(_PATIENCE_S):
+                self._warn(_HUNG)
+            self._manager.events += self._events
+
+    def _send(self, report: PackReport, expires_s: float) -> None:
+        now_s = time.monotonic()
+        if now_s > expires_s or (now_s < self._retry_s and math.isfinite(expires_s)):
+            return
+        try:
+            self._link = self._link or self._open()
+            self._link.write(self._frames(report))
+        except BenchError as failure:
+            self._drop_link()  # with it go the old frames in its queue
+            self._retry_s = time.monotonic() + _RETRY_S
+            self._warn(str(failure))
+        else:
+            if self._failing:
+                self._events.append({"kind": "note", "message": "the pack's status is going out again"})
+            self._failing = False
+
+    def _warn(self, cause: str) -> None:
+        if not self._failing:
+            self._failing = True
+            message = f"The pack's status is not getting out, and protection goes on without it: {cause}"
+            self._events.append({"kind": "alert", "message": message})
+
+    def _send_zero(self, ways: Iterable[Direction]) -> None:
+        """Send the last report again with these limits at zero, and the state and trips of now."""
+        if self._last:
+            manager = self._manager
+            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ways for unit in "aw"}
+            report = replace(self._last, state=manager.states.state.value, trips=manager.protection.trips, **zeros)
+            self._worker.submit(partial(self._send, report, math.inf))
+
+    def _drop_link(self) -> None:
+        link, self._link = self._link, None
+        if link:
+            link.close()
+
+    def _report(self, status: Status, limits: Limits) -> PackReport:
+        manager = self._manager
+        sensors, series, stale_s = manager.sensors, manager.bench.series, manager.bench.stale_after_s
+        voltage_v = np.where(sensors.voltages.ages_s(status.time_s) <= stale_s, sensors.voltages.held, math.nan)
+        heat_known = sensors.temperatures.oldest[0] <= sensors.temperature_stale_after_s
+        return PackReport(
+            status.state.value,
+            status.trips,
+            status.warnings,
+            float(voltage_v.sum()),
+            status.current_a if sensors.current.age_s <= stale_s else math.nan,
+            status.soc,
+            float(manager.health.figures()["capacity"].min()),
+            status.energy_wh,
+            *((status.coldest_c, status.hottest_c) if heat_known else (math.nan, math.nan)),
+            *limits,
+            series * manager.power_limits.lowest_v,
+            manager.power_limits.charge_voltage_v(sensors),
+            voltage_v,
+            status.estimates[0].soc,
+            status.estimates[0].soc_std,
+        )
+
+
+def _withdrawn(sent: PackReport, limits: Limits) -> bool:
+    """Whether a limit has fallen to zero since it was sent."""
+    return sent.charge_limit_a > limits.charge_a == 0 or sent.discharge_limit_a > limits.discharge_a == 0

@@ -1,0 +1,178 @@
+"""The one loop that serves a simulation, a live bench and a replay."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from bms.interrupts import stop_signals, undisturbed
+from bms.pack.contactor import State
+from bms.pack.manager import PackManager, Status
+from bms.record.folder import RecordError
+from bms.record.recorder import Recorder
+from bms.record.result import Outcome, Result
+from bms.runtime.broadcaster import Broadcaster
+from bms.runtime.controllers import RunController
+from bms.runtime.loop_watchdog import LoopWatchdog
+from bms.runtime.viewer import Viewer, ViewerFeed
+from cells.support.events import Event
+from hal import Bench, BenchError, BenchInfo, Command, Sample
+
+_LEAST_STALL_S = 0.5  # a desktop system may pause any program for less
+_STALLED = "an estimator or a script held the loop up, so its watchdog stopped the current."
+
+
+def is_live(bench: BenchInfo) -> bool:
+    """Whether real current may flow while the loop waits for something else."""
+    return bench.real and bench.paced
+
+
+class Loop:
+    """On a live bench, the disk, the viewer and the broadcast have threads of their own, and the rest a watchdog."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        manager: PackManager,
+        controller: RunController,
+        recorder: Recorder,
+        viewer: Viewer | None,
+        broadcaster: Broadcaster | None,
+    ) -> None:
+        self._bench, self._manager, self._controller = bench, manager, controller
+        self._recorder, self._broadcaster = recorder, broadcaster
+        self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
+        self._time_s, self._commanded, self._connected = 0.0, False, False
+        self._watchdog: LoopWatchdog | None = None
+
+    def run(self, afterwards: Callable[[Result], None]) -> Result:
+        """However this ends, the bench is made safe first and the record whole next. Then an exception goes on up."""
+        info, address = self._bench.info, self._manager.settings.broadcast.address
+        in_control = info.real and (info.actuator or address is not None)
+        with stop_signals(suspending_too=in_control or Broadcaster.is_real(address)):
+            try:
+                if in_control and is_live(info):
+                    self._watchdog = LoopWatchdog(self._on_stall)
+                while not self._controller.finished and (sample := self._bench.read()) is not None:
+                    self._tick(sample)
+            except BaseException as error:
+                outcome, reason = self._outcome_of(error)
+                result = self._finish(outcome, reason)
+                afterwards(result)
+                if outcome in (Outcome.INTERRUPTED, Outcome.ERROR):
+                    vars(error)["result"] = result
+                    raise
+                return result
+            result = self._finish(self._controller.outcome, self._controller.reason)
+            afterwards(result)
+            return result
+
+    def _tick(self, sample: Sample) -> None:
+        bench, manager, watchdog = self._bench, self._manager, self._watchdog
+        self._time_s, due_s = sample.time_s, 0.0
+        manager.protect(sample)
+        if watchdog:
+            if self._connected and manager.states.state is State.FAULT:
+                self._write(Command())  # before any estimator runs
+            if self._broadcaster:
+                self._broadcaster.withdraw_forbidden()
+            # By the time that a reading could have tripped a rule, the loop is back to read it or the current is off.
+            due_s = time.monotonic() + max(manager.protection.time_to_trip_s(bench.info.period_s), _LEAST_STALL_S)
+            watchdog.start(due_s)
+        status = manager.estimate()
+        try:
+            command = self._controller.decide(status)
+            stalled, left_s = (self._stop_watchdog(), due_s - time.monotonic()) if watchdog else (False, 0.0)
+            if command is not None:
+                self._write(command)  # this is the heartbeat too, so a hung loop stops it
+            if watchdog:
+                watchdog.start(time.monotonic() + max(left_s, _LEAST_STALL_S))
+            if self._broadcaster and not stalled:  # or its limits would come from old voltages
+                self._broadcaster.take(status)
+        finally:
+            self._record(sample, status)
+        self._viewer.show(status, lambda: self._controller.progress)
+        if watchdog:
+            self._stop_watchdog()
+
+    def _write(self, command: Command) -> None:
+        self._commanded, self._connected = True, bool(command.contactor)
+        self._bench.write(command)
+
+    def _stop_watchdog(self) -> bool:
+        """Returns whether its time ran out. If that stopped a current, the run is over."""
+        if not (self._watchdog and self._watchdog.stop()):
+            return False
+        if self._connected:
+            raise BenchError(_STALLED)
+        if self._broadcaster:
+            message = "An estimator held the loop up, and zero limits were sent until it went on."
+            self._manager.events.append({"kind": "alert", "message": message})
+        return True
+
+    def _on_stall(self) -> None:
+        """On the watchdog's thread, while the loop is away from the bench."""
+        if self._connected:
+            with suppress(Exception):  # the loop tries again, and reports it, if it ever comes back
+                self._bench.write(Command())
+            self._viewer.ignore_errors()
+            self._viewer.tell(self._time_s, [{"kind": "alert", "message": _STALLED}])
+        if self._broadcaster:
+            self._broadcaster.allow_nothing()
+
+    def _record(self, sample: Sample, status: Status) -> None:
+        if sample.notes or self._manager.events:
+            self._tell([{"kind": "bench", "message": note} for note in sample.notes])
+        self._recorder.add(sample, status, self._bench.reference_soc())
+
+    def _tell(self, events: list[Event]) -> None:
+        events += self._manager.events
+        self._manager.events.clear()
+        self._recorder.tell(self._time_s, events)
+        self._viewer.tell(self._time_s, events)
+
+    def _outcome_of(self, error: BaseException) -> tuple[Outcome, str]:
+        if isinstance(error, KeyboardInterrupt):
+            return (
+                (Outcome.DONE, "") if self._controller.open_ended else (Outcome.INTERRUPTED, "The run was interrupted.")
+            )
+        if isinstance(error, BenchError | RecordError):
+            return Outcome.BENCH_FAILED if isinstance(error, BenchError) else Outcome.RECORD_FAILED, str(error)
+        return Outcome.ERROR, f"{type(error).__name__}: {error}"
+
+    def _finish(self, outcome: Outcome, reason: str) -> Result:
+        with undisturbed():
+            self._viewer.ignore_errors()
+            if self._watchdog:
+                self._watchdog.close()
+            events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED and reason != _STALLED)
+            if self._broadcaster:
+                self._broadcaster.close()
+            self._tell(events)
+            try:
+                self._recorder.flush()  # the checks must see the last rows
+            except RecordError as error:
+                outcome, reason = Outcome.RECORD_FAILED, str(error)
+            outcome, reason, extra = self._controller.conclude(outcome, reason)
+            self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
+            self._viewer.close()
+            health = {name: values.round(4).tolist() for name, values in self._manager.health.figures().items()}
+            return self._recorder.finish(
+                outcome, reason, {**extra, "health": health, "link": dict(self._bench.health())}
+            )
+
+    def _make_safe(self, link_failed: bool) -> list[Event]:
+        if not self._commanded:
+            return []
+        try:
+            self._bench.write(Command())
+            link_failed &= not self._bench.info.confirms_commands
+        except Exception:  # someone else's driver may raise anything
+            link_failed = True
+        self._manager.wanted = False
+        self._manager.command()
+        if link_failed and not self._bench.info.watchdog:
+            message = (
+                "THE OUTPUT MAY STILL BE ON. The link failed and this bench has no watchdog. Switch it off by hand."
+            )
+            return [{"kind": "alert", "message": message}]
+        return []

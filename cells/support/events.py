@@ -1,0 +1,41 @@
+"""An event of a run, as protection and scenarios raise it and as `events.jsonl` stores it."""
+
+from typing import Literal, Required, TypedDict
+
+Kind = Literal[
+    "state", "warning", "trip", "cleared", "alert", "note", "bench", "injected", "step", "step-end", "comparison", "end"
+]
+
+
+class Event(TypedDict, total=False):
+    """Something that happened in a run. It is a plain dict, and which keys it has depends on its `kind`.
+
+    Attributes:
+        kind: What sort of thing happened. A `warning` is a protection rule's, and an `alert` is any other warning.
+        message: What happened, in words.
+        time_s: When, on the bench's clock. It is added as the event is recorded.
+        fault: The protection rule's name, for `warning`, `trip` and `cleared`.
+        channel: The cell's or the sensor's number from 1, where that rule has one.
+        state: The pack's new state, for `state`.
+        step: The step's sentence, for `step-end`.
+        rounds: How many times a repeat ran, for its `step-end`.
+        estimated_v: The estimated OCV, for `comparison`.
+        rested_v: The voltage after the rest, for `comparison`.
+        estimated_soc: The estimated SOC, for `comparison`.
+        rested_soc: The SOC that the rested voltage gives, for `comparison`.
+        status: The run's status, for `end`.
+    """
+
+    kind: Required[Kind]
+    message: Required[str]
+    time_s: float
+    fault: str
+    channel: int
+    state: str
+    step: str
+    rounds: int
+    estimated_v: float
+    rested_v: float
+    estimated_soc: float
+    rested_soc: float
+    status: str

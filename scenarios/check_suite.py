@@ -1,0 +1,45 @@
+"""Judges a run by all of a scenario's checks."""
+
+import math
+from collections.abc import Mapping
+
+from cells.support.arrays import Floats
+from cells.support.errors import located
+from cells.support.events import Event
+from scenarios.checks import End, Reaction, Run, Verdict
+from scenarios.scenario import Scenario
+
+
+class CheckSuite:
+    def __init__(self, scenario: Scenario, run: Run) -> None:
+        self._evaluators = []
+        for number, check in enumerate(scenario.checks, start=1):
+            with located(f"{scenario.name}: check {number} ('{check}')"):
+                self._evaluators.append(check.evaluator(run))
+        self.expected_trips = {check.trips for check in scenario.checks if isinstance(check, Reaction) and check.trips}
+        self._tripped: dict[str, None] = {}
+        self._origin_s, self.last_trip_s = math.nan, -math.inf  # the second on the bench's clock
+
+    def take_block(self, block: Mapping[str, Floats]) -> None:
+        time_s = block["time_s"] - self._origin(block["time_s"][0])
+        for evaluator in self._evaluators:
+            evaluator.take_block(block, time_s)
+
+    def take_event(self, event: Event) -> None:
+        if event["kind"] == "trip":
+            self._tripped[event["fault"]], self.last_trip_s = None, event["time_s"]
+        for evaluator in self._evaluators:
+            evaluator.take_event(event, event["time_s"] - self._origin(event["time_s"]))
+
+    def verdicts(self, end: End) -> list[Verdict]:
+        return [evaluator.verdict(end) for evaluator in self._evaluators]
+
+    def unexpected_trips(self) -> list[str]:
+        """Those that no check asked for. With the link lost, stale readings are no further news."""
+        follows = "lost-link" in self._tripped
+        return [name for name in self._tripped if name not in self.expected_trips and not (follows and "stale" in name)]
+
+    def _origin(self, time_s: float) -> float:
+        if math.isnan(self._origin_s):
+            self._origin_s = time_s
+        return self._origin_s
