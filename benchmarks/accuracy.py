@@ -9,7 +9,7 @@ from common import data, measured, table
 
 import cells
 import hal
-from bms.studies.compare import run_trials
+from bms.studies.ranking import run_trials
 
 CONDITIONS = ("start", "offset", "mid-run")
 WARM, COLD = "NCA and NMC, 10 to 40 °C", "NCA and NMC, 0 and -10 °C"

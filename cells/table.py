@@ -51,10 +51,19 @@ class Table(Settings):
 
     def on_grid(self, soc: ArrayLike, temperature_c: ArrayLike) -> Floats:
         """The values at every pairing of the given points, as (temperature, SOC). The ends are held."""
-        socs, temperatures = np.atleast_1d(soc), np.atleast_1d(temperature_c)
-        by_soc = np.array([np.interp(socs, self.soc or (0.0,), row) for row in self.rows])
-        shares = np.array([np.interp(temperatures, self.temperature_c or (0.0,), row) for row in np.eye(len(by_soc))])
-        return np.asarray(shares.T @ by_soc)
+        by_soc, weights = self._by_row(np.atleast_1d(soc), np.atleast_1d(temperature_c))
+        return np.asarray(weights.T @ by_soc)
+
+    def at(self, soc: Floats, temperature_c: Floats) -> Floats:
+        """The value at each pair of points, given in one shape. The ends are held."""
+        by_soc, weights = self._by_row(soc, temperature_c)
+        return np.asarray((weights * by_soc).sum(axis=0))
+
+    def _by_row(self, soc: Floats, temperature_c: Floats) -> tuple[Floats, Floats]:
+        """Each row's values at these SOCs, and its weights at these temperatures."""
+        by_soc = np.array([np.interp(soc, self.soc or (0.0,), row) for row in self.rows])
+        weights = [np.interp(temperature_c, self.temperature_c or (0.0,), row) for row in np.eye(len(by_soc))]
+        return by_soc, np.array(weights)
 
 
 def table_in(unit: str) -> BeforeValidator:

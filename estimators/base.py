@@ -26,25 +26,55 @@ _STATE_FORMAT = 1
 
 @dataclass(slots=True)
 class Estimate:
-    """From `step`, arrays of (n_cells,). From `run`, arrays of (samples, n_cells). NaN is "not known"."""
+    """What an estimator makes of the cells. From `step` each array is (cells,), and from `run` (samples, cells).
+
+    Attributes:
+        soc: The state of charge, as a fraction. NaN until it is known.
+        soc_std: Its standard deviation. NaN for a method that has none.
+        voltage_v: The voltage that was predicted before the measured one was taken in.
+        tracked: What else is estimated, by the names in the strategy's `tracks`.
+    """
 
     soc: Any
     soc_std: Any = math.nan
-    voltage_v: Any = math.nan  # the voltage expected, before the measured one was taken in
-    tracked: dict[str, Any] = field(default_factory=dict)  # by the names in the strategy's `tracks`
+    voltage_v: Any = math.nan
+    tracked: dict[str, Any] = field(default_factory=dict)
 
 
 class Estimator(ABC):
-    """Subclass this and write `update`. Attributes that hold numbers and arrays are saved by `state`.
+    """The base of every SOC estimator. Subclass it and write `update`.
 
-    In `update` you may read:
-        self.cell, self.n_cells, self.tuning
-        self.soc                 the last estimate; at first the guess, or the SOC at the first voltage
-        self.previous_current_a  the current that flowed during `dt_s`
+    `state` saves the attributes that hold numbers and arrays. Declare tuning values in a `Tuning` class.
+
+    Args:
+        cell: The cell that is estimated.
+        n_cells: How many cells it follows at once.
+        initial_soc: A guess: one fraction for all cells, or one for each. Left out, it comes from the first voltage.
+        **tuning: Values for the keys of its `Tuning`.
+
+    Attributes:
+        tuning: Its tuning values, as attributes.
+        soc: The last estimate, (cells,). Before the first `update` it is the guess, or the SOC at the first voltage.
+        previous_current_a: The current that flowed during `dt_s`, (cells,).
+        tracks: The names of what else it estimates, such as `r0_ohm`. These are recorded and drawn.
+        presets: Named sets of tuning values, each a function of the cell.
+
+    Raises:
+        InputError: An argument or a tuning value cannot be used.
+
+    Examples:
+        >>> import cells, estimators
+        >>> class Counter(estimators.Estimator):
+        ...     def update(self, dt_s, current_a, voltage_v, temperature_c):
+        ...         drawn = self.previous_current_a * dt_s / 3600 / self.cell.capacity_ah
+        ...         return estimators.Estimate(self.soc - drawn)
+        >>> cell = cells.load("nca-18650")
+        >>> Counter(cell, initial_soc=0.9).run([0, 1800], [cell.capacity_ah] * 2, [4.0, 3.5]).soc[-1]
+        array([0.4])
     """
 
-    tracks: ClassVar[tuple[str, ...]] = ()  # what else it estimates, such as "r0_ohm"; these are recorded and drawn
-    presets: ClassVar[Mapping[str, Callable[[Cell], dict[str, Any]]]] = {}  # named sets of tuning values
+    tracks: ClassVar[tuple[str, ...]] = ()
+    presets: ClassVar[Mapping[str, Callable[[Cell], dict[str, Any]]]] = {}
     cell: Cell
     n_cells: int
     soc: Floats
@@ -79,10 +109,33 @@ class Estimator(ABC):
 
     @abstractmethod
     def update(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
-        """Take in one sample. Each array has a value for each cell, and only the voltage can be NaN."""
+        """Take in one sample. This is the method to write; callers use `step` or `run`.
+
+        Args:
+            dt_s: The time since the last sample. It may be zero.
+            current_a: Through each cell now, positive on discharge, (cells,). It is never NaN.
+            voltage_v: Each cell's, (cells,). It is NaN where there is no good reading.
+            temperature_c: Each cell's, (cells,). It is never NaN.
+
+        Returns:
+            The estimate for each cell.
+        """
 
     def step(self, dt_s: float, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
-        """Take in one sample, `dt_s` after the last. Current is positive on discharge; a missing reading is NaN."""
+        """Take in one sample. A missing reading is NaN.
+
+        Args:
+            dt_s: The time since the last sample.
+            current_a: Positive on discharge: one for all cells, or (cells,).
+            voltage_v: (cells,), or a number for one cell.
+            temperature_c: One for all cells, (cells,), or None if there is no sensor.
+
+        Returns:
+            The estimate, as arrays of (cells,).
+
+        Raises:
+            InputError: A shape does not fit, or `dt_s` is negative or not finite.
+        """
         block = self._process(
             np.array([inputs.interval_s(dt_s)], dtype=float),
             inputs.one_sample("current_a", current_a, self.n_cells, shared=True),
@@ -92,7 +145,20 @@ class Estimator(ABC):
         return self._estimate(block[:, 0])
 
     def run(self, time_s: Any, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
-        """`step` over a whole log. The first sample follows any earlier one with no time between."""
+        """`step` over a whole log. The first sample follows any earlier one with no time between.
+
+        Args:
+            time_s: Times that never fall, (samples,).
+            current_a: Positive on discharge: (samples,), or (samples, cells).
+            voltage_v: (samples, cells), or (samples,) for one cell.
+            temperature_c: As the current, or None if there is no sensor.
+
+        Returns:
+            The estimates, as arrays of (samples, cells).
+
+        Raises:
+            InputError: A shape does not fit, or time runs backwards.
+        """
         dt_s = inputs.intervals_s(time_s)
         block = self._process(
             dt_s,
@@ -103,7 +169,14 @@ class Estimator(ABC):
         return self._estimate(block)
 
     def state(self) -> dict[str, Any]:
-        """All that has been learnt so far, as values that `json` can write."""
+        """Save what has been learnt so far.
+
+        Returns:
+            Values that `json` can write.
+
+        Raises:
+            InputError: An attribute holds something other than numbers, arrays, lists and dicts.
+        """
         values = {}
         for name, value in self._changing_attributes().items():
             try:
@@ -116,7 +189,14 @@ class Estimator(ABC):
         return {"format": _STATE_FORMAT, "strategy": type(self).__name__, "n_cells": self.n_cells, "values": values}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state()` of the same strategy and cell count. On an error, nothing is changed."""
+        """Go on from saved state.
+
+        Args:
+            state: What `state` returned, for the same strategy and cell count.
+
+        Raises:
+            InputError: It is damaged or does not fit. Nothing is changed then.
+        """
         try:
             found = (state["format"], state["strategy"], state["n_cells"])
             values = {name: snapshot.decode(value) for name, value in state["values"].items()}

@@ -39,9 +39,27 @@ REGISTRY = Registry(
 def create(
     name: str | type[Estimator], cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any
 ) -> Estimator:
-    """Make an estimator from a name, a `module:Class` or a class.
+    """Make an estimator.
 
-    `initial_soc` is a guess, one for all cells or one for each. Left out, it comes from the first voltage.
+    Args:
+        name: One of `names()`, a `module:Class`, or an `Estimator` class.
+        cell: The cell that is estimated.
+        n_cells: How many cells it follows at once.
+        initial_soc: A guess: one fraction for all cells, or one for each. Left out, it comes from the first voltage.
+        **tuning: Its tuning values, as numbers or as text with a unit.
+
+    Returns:
+        The estimator, before its first sample.
+
+    Raises:
+        InputError: The name or a tuning key is unknown, or a value cannot be used.
+
+    Examples:
+        >>> import cells, estimators
+        >>> cell = cells.load("nca-18650")
+        >>> ekf = estimators.create("ekf", cell, n_cells=2)
+        >>> ekf.step(1.0, current_a=0.0, voltage_v=cell.ocv_v([0.3, 0.7])).soc.round(2)
+        array([0.3, 0.7])
     """
     strategy: Callable[..., Estimator] = REGISTRY.find(name) if isinstance(name, str) else name
     with located(f"estimator {name if isinstance(name, str) else name.__name__}"):

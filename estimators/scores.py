@@ -164,7 +164,23 @@ class Scorer:
 def score(
     time_s: Any, trace: Estimate, soc_ref: Any, voltage_v: Any = None, initial_soc: Any = None
 ) -> dict[str, float]:
-    """The scores of what `Estimator.run` returned, under the names that a run's summary uses."""
+    """Score an estimator's run against a reference.
+
+    Args:
+        time_s: The times that `Estimator.run` was given, (samples,).
+        trace: What it returned.
+        soc_ref: The reference SOC as fractions: (samples,), or (samples, cells).
+        voltage_v: The measured voltages, to score the predicted ones too.
+        initial_soc: The guess that it was given, for `k_trans`.
+
+    Returns:
+        `rmse_pct`, `mae_pct`, `max_pct` and `mean_std_pct` in points, `outside_3sigma_pct` of the time, the grades
+            `k_est`, `k_drift`, `k_res` and `k_trans`, and `voltage_rmse_mv` and `voltage_mae_mv`. A score that the
+            method or the run cannot have is NaN.
+
+    Raises:
+        InputError: A shape does not fit.
+    """
     samples = len(inputs.intervals_s(time_s))
     if np.ndim(trace.soc) != 2 or len(trace.soc) != samples or not samples:
         raise InputError(f"trace must be what run() returned for these {samples} times.")

@@ -62,17 +62,23 @@ def _both(estimate: Estimate) -> Floats:
 
 
 class Contract:
-    """Subclass this under a name that pytest collects, and set `strategy`.
+    """Tests that every estimator should pass. Subclass this under a name that pytest collects, and set `strategy`.
 
-    The logs are of the simulated cell, with noise, so passing shows that a strategy is sound, not that it is accurate
-    on a real one.
+    The logs are of the simulated cell, with noise. Passing shows that a strategy is sound, not that it is accurate on
+    a real cell.
+
+    Attributes:
+        strategy: The estimator's class or name.
+        cell: The cell to test it on: a `Cell`, a bundled name or a path.
+        tuning: Its tuning values.
+        tolerance: The SOC error allowed, as a fraction.
+        does_not_apply: Tests to skip, with the reason for each: `"convergence"`, or `"accuracy under load"`.
     """
 
     strategy: ClassVar[str | type[Estimator]]
     cell: ClassVar[PathLike | cells.Cell] = "nca-18650"
     tuning: ClassVar[Mapping[str, Any]] = {}
-    tolerance: ClassVar[float] = 0.03  # of SOC
-    # Tests to skip, with the reason: "convergence", or "accuracy under load".
+    tolerance: ClassVar[float] = 0.03
     does_not_apply: ClassVar[Mapping[str, str]] = {}
 
     def test_it_converges_from_a_wrong_start(self) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol, Self, Type
 
 from pydantic import Field
 
+from cells.support.aliases import keyword_aliases
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.settings import Settings, format_version
@@ -26,30 +27,64 @@ class BenchError(Exception):
     """The bench or its link failed."""
 
 
+@keyword_aliases(sign_unverified="sign_in_doubt", real_time="paced")
 @dataclass(frozen=True)
 class BenchInfo:
-    """What a bench declares of itself. The defaults are the cautious ones."""
+    """What a bench declares of itself. The defaults are the cautious ones.
+
+    Attributes:
+        name: What messages call it.
+        series: The groups in series, each with a voltage.
+        parallel: The cells in each group.
+        sensors: How many temperatures it measures.
+        period_s: The usual time from one sample to the next.
+        refresh_s: How long the slowest channel takes to come round, if that is longer than a period.
+        real: It may be wired to real cells.
+        actuator: It takes commands.
+        watchdog: It stops the current by itself when commands stop.
+        contactor: It has a contactor, and a precharge circuit.
+        confirms_commands: `write` raises unless the command has been carried out.
+        balancing: It has bleed resistors.
+        charges: It has a supply.
+        discharges: It has a load.
+        measures_current: It has a current sensor.
+        sign_unverified: The current's sign comes from a user's mapping or wiring, so a run first tests it.
+        real_time: Its clock is the wall clock.
+        sign_in_doubt: The older name of `sign_unverified`.
+        paced: The older name of `real_time`.
+    """
 
     name: str
     series: int
     parallel: int = 1
-    sensors: int = 0  # temperature sensors
-    period_s: float = 1.0  # the usual time from one sample to the next
-    refresh_s: float = 0.0  # how long the slowest channel takes to come round, if longer than a period
-    real: bool = True  # it may be wired to real cells
-    actuator: bool = True  # it takes commands
-    watchdog: bool = False  # it stops the current by itself when commands stop
+    sensors: int = 0
+    period_s: float = 1.0
+    refresh_s: float = 0.0
+    real: bool = True
+    actuator: bool = True
+    watchdog: bool = False
     contactor: bool = False
-    confirms_commands: bool = False  # `write` raises unless the command has been carried out
+    confirms_commands: bool = False
     balancing: bool = False
     charges: bool = True
     discharges: bool = True
     measures_current: bool = True
-    sign_in_doubt: bool = False  # the current's sign comes from a user's mapping or wiring
-    paced: bool = True  # its clock is the wall's
+    sign_in_doubt: bool = False
+    paced: bool = True
+
+    @property
+    def sign_unverified(self) -> bool:
+        """Whether the current's sign comes from a user's mapping or wiring, so that a run first tests it."""
+        return self.sign_in_doubt
+
+    @property
+    def real_time(self) -> bool:
+        """Whether its clock is the wall clock."""
+        return self.paced
 
     @property
     def stale_after_s(self) -> float:
+        """How long a channel may go without a good reading."""
         return max(3.0, 3 * self.period_s, 3 * self.refresh_s)
 
 
@@ -96,7 +131,19 @@ class BenchOptions(Settings):
 
 
 class Bench(ABC):
-    """A source of samples that may take commands. A back end writes `_read` and, if it takes commands, `_write`."""
+    """A source of samples that may take commands. Use it in a `with` block, which leaves it safe.
+
+    A back end writes `_read`, which waits for the next sample. It adds `_write` if it takes commands, and `_close` if
+    it holds a port. Its own `Options` class declares the keys of its bench file.
+
+    Args:
+        info: What it declares of itself.
+        options: The checked keys of its bench file.
+
+    Attributes:
+        simulation: Sets the start and injects faults. Only a simulated bench has one.
+        has_reference: Whether `reference_soc` knows anything.
+    """
 
     Options: ClassVar[Any] = BenchOptions  # subclass this inside your bench to declare the keys of its bench file
     simulation: Simulation[Any] | None = None
@@ -112,7 +159,15 @@ class Bench(ABC):
 
     @classmethod
     def from_options(cls, options: Any, cell: "Cell | None") -> "Bench":
-        """How `open_bench` makes one."""
+        """Make one, as `open_bench` does. Override it if the bench needs the cell.
+
+        Args:
+            options: The checked keys of its bench file.
+            cell: The cell that `open_bench` was given, if any.
+
+        Returns:
+            The open bench.
+        """
         return cls(options)
 
     @abstractmethod
@@ -144,7 +199,14 @@ class Bench(ABC):
             )
 
     def read(self) -> Sample | None:
-        """The next sample, or None at the end of a recording."""
+        """Wait for the next sample.
+
+        Returns:
+            The sample, or None at the end of a recording.
+
+        Raises:
+            BenchError: The bench or its link has failed, or it is closed.
+        """
         self._require_open()
         sample = self._read()
         if sample is not None:
@@ -159,7 +221,15 @@ class Bench(ABC):
         return sample
 
     def write(self, command: Command) -> None:
-        """Send a command, which is also the heartbeat. It shows in the next sample."""
+        """Send a command, which is also the heartbeat. Its effect shows in the next sample.
+
+        Args:
+            command: What to do until the next one.
+
+        Raises:
+            InputError: The bench takes no commands, or this one is not sound.
+            BenchError: The bench or its link has failed, or it is closed.
+        """
         self._require_open()
         if not command.setpoint.is_sound():
             raise InputError(f"a setpoint needs a finite value and bounds from zero up, not {command.setpoint}.")
@@ -169,7 +239,11 @@ class Bench(ABC):
         self._write(command)
 
     def close(self) -> None:
-        """Leave the bench in its safe state, if it was ever commanded, and let go of it."""
+        """Leave the bench in its safe state, if it was ever commanded, and free its port.
+
+        Raises:
+            BenchError: The contactor may still be closed, since the last command could not be sent.
+        """
         if self._closed:
             return
         self._closed = True

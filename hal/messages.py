@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
+from cells.support.aliases import keyword_aliases
 from cells.support.arrays import Flags, Floats
 
 
@@ -13,21 +14,35 @@ class Sample:
     """What was measured at one time. Its current holds until the next sample.
 
     A reading that is missing, or not new since the last sample, is NaN. One beyond its sensor's range is infinite.
+
+    Attributes:
+        time_s: On the bench's clock.
+        current_a: The pack's, positive on discharge.
+        voltage_v: One for each series group, (series,).
+        temperature_c: One for each sensor, (sensors,).
+        bleed_a: Drawn from each group by its balancing resistor, (series,).
+        contactor_closed: The contactor's own feedback, where there is any.
+        notes: Messages about the bench or its link, for the record.
+        charge_allowed: Whether a board's own charge switch is on, where it says.
+        discharge_allowed: Likewise its discharge switch.
+        unwatched_cells: Whether the device has lately reported more cells than `voltage_v` holds.
     """
 
     time_s: float
-    current_a: float  # the pack's, positive on discharge
-    voltage_v: Floats  # one for each series group
-    temperature_c: Floats  # one for each sensor
-    bleed_a: Floats | None = None  # drawn from each group by its balancing resistor
-    contactor_closed: bool | None = None  # the contactor's own feedback, where there is any
-    notes: tuple[str, ...] = ()  # news of the bench or its link, for the record
-    charge_allowed: bool | None = None  # whether a board's own charge switch is on, where it says
-    discharge_allowed: bool | None = None  # likewise its discharge switch
-    unwatched_cells: bool = False  # the device has lately reported more cells than `voltage_v` holds
+    current_a: float
+    voltage_v: Floats
+    temperature_c: Floats
+    bleed_a: Floats | None = None
+    contactor_closed: bool | None = None
+    notes: tuple[str, ...] = ()
+    charge_allowed: bool | None = None
+    discharge_allowed: bool | None = None
+    unwatched_cells: bool = False
 
 
 class Mode(IntEnum):
+    """A setpoint's value: none, the pack's amps or watts (positive on discharge), or the highest cell's volts."""
+
     OFF = 0
     CURRENT = 1  # the pack's amps, positive on discharge
     POWER = 2  # the pack's watts, positive on discharge
@@ -35,26 +50,50 @@ class Mode(IntEnum):
 
 
 class Contactor(IntEnum):
+    """What the contactor is told to do."""
+
     OPEN = 0
     PRECHARGE = 1
     CLOSED = 2
 
 
+@keyword_aliases(max_cell_voltage_v="ceiling_v")
 class Setpoint(NamedTuple):
-    """What the supply and load are to do, and the bounds to keep while doing it."""
+    """What the supply and load are to do, and the bounds to keep while doing it.
+
+    Attributes:
+        mode: What `value` is.
+        value: Amps or watts of the pack, positive on discharge, or the highest cell's volts.
+        max_discharge_a: The most that the pack may give, as a magnitude.
+        max_charge_a: The most that it may take, as a magnitude.
+        max_cell_voltage_v: A charge is cut back to keep every cell at or below this.
+        ceiling_v: The older name of `max_cell_voltage_v`.
+    """
 
     mode: Mode = Mode.OFF
     value: float = 0.0
     max_discharge_a: float = math.inf
     max_charge_a: float = math.inf
-    ceiling_v: float = math.inf  # a charge is cut back to keep every cell at or below this
+    ceiling_v: float = math.inf
+
+    @property
+    def max_cell_voltage_v(self) -> float:
+        """A charge is cut back to keep every cell at or below this."""
+        return self.ceiling_v
 
     def is_sound(self) -> bool:
+        """Whether its value is finite and none of its bounds is negative."""
         return math.isfinite(self.value) and self.max_discharge_a >= 0 and self.max_charge_a >= 0 and self.ceiling_v > 0
 
 
 class Command(NamedTuple):
-    """With no arguments, the safe state: no current, contactor open, no balancing."""
+    """What a bench is to do until the next command. With no arguments it is the safe state.
+
+    Attributes:
+        setpoint: By default, no current.
+        contactor: By default, open.
+        balancing: For each series group, whether it bleeds. By default none does.
+    """
 
     setpoint: Setpoint = Setpoint()
     contactor: Contactor = Contactor.OPEN

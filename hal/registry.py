@@ -31,9 +31,25 @@ REGISTRY = Registry(
 
 
 def open_bench(bench: PathLike = "sim", *, cell: Cell | None = None, **options: Any) -> Bench:
-    """Open `sim`, `KIND:ADDRESS`, `module:Class` or a bench file.
+    """Open a bench.
 
-    Keywords are keys of a bench file, such as `series`, and take the place of the file's. None means "not given".
+    Args:
+        bench: `sim`, `KIND:ADDRESS` such as `jbd:/dev/ttyUSB0`, a `module:Class`, or a bench file's path.
+        cell: The cell. The simulated bench is made of it, and a SCPI rig takes its limits from it.
+        **options: Keys of a bench file, such as `series`, which take the place of the file's. None means not given.
+
+    Returns:
+        The open bench. Close it, or use it in a `with` block.
+
+    Raises:
+        InputError: The kind, a key or a value cannot be used.
+        BenchError: Its port cannot be opened, or the device does not answer.
+
+    Examples:
+        >>> import cells, hal
+        >>> with hal.open_bench("sim", cell=cells.load("lfp-26650"), series=2, start_soc=0.5) as bench:
+        ...     bench.read().voltage_v.round(1)
+        array([3.3, 3.3])
     """
     kind, parsed = bench_options(bench, **options)
     with located(bench):

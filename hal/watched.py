@@ -26,7 +26,7 @@ class WatchedBench(Bench):
         super().__init__(replace(bench.info, actuator=False), bench.options)
         self.has_reference = bench.has_reference
         self._bench: Bench | None = bench
-        self._kind, self._cell, self._slowed = type(bench), cell, in_real_time and not bench.info.paced
+        self._kind, self._cell, self._slowed = type(bench), cell, in_real_time and not bench.info.real_time
         self._earlier = Counter[str]()
         self._shift_s: float | None = 0.0  # from the bench's clock to ours; None until a new link's first sample
         self._last_s, self._last_wall_s, self._has_worked = 0.0, time.monotonic(), False

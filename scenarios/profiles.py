@@ -63,9 +63,19 @@ class Profile(Action):
 
 
 class Drive(Profile):
-    """Drive("udds", at="2C") drives the cycle once, peaking at that rate.
+    """Drive a standard cycle once, or repeat it until a duration or a stop, as in `Drive("udds", at="2C")`.
 
-    With a duration or a stop, it laps until then. Like a car, it cuts regeneration back to what the cells can take.
+    Like a car, it cuts regeneration back to what the cells can take.
+
+    Args:
+        cycle: The cycle's name, such as `udds` or `us06`.
+        at: Its peak: a C-rate, or the pack's current or power with its unit.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        within_limits: Keeps the current within the pack's state of power (SOP).
+
+    Raises:
+        InputError: The cycle is unknown, or an argument cannot be read.
     """
 
     direction, needs_load = FALLING, True
@@ -112,7 +122,18 @@ class Drive(Profile):
 
 
 class Follow(Profile):
-    """Follow("load.csv") plays a log's current, or else its `power_w`, once. With a duration or a stop, it laps."""
+    """Play a log's current, or else its `power_w`: once, or repeated until a duration or a stop.
+
+    Args:
+        path: The file. Its last row gives only the time of its end.
+        times: A factor on its values. A negative one reverses their sign.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        within_limits: Keeps the current within the pack's state of power (SOP).
+
+    Raises:
+        InputError: The file or an argument cannot be read, or a row has no value.
+    """
 
     def __init__(
         self,

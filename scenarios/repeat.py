@@ -23,7 +23,18 @@ Written = Step | str | Mapping[str, Any]
 
 
 class Repeat(Step):
-    """Repeat(steps, times=3), or until a duration or a stop: at once, or with `finish_round`, after the round."""
+    """Repeat some steps, as in `Repeat(steps, times=3)`.
+
+    Args:
+        steps: Step objects or their sentences.
+        times: How many rounds.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        finish_round: A duration or a stop ends it after the round, and not at once.
+
+    Raises:
+        InputError: A step cannot be read, or it would never end.
+    """
 
     def __init__(
         self,

@@ -37,9 +37,27 @@ class _File(_Header):
 
 
 class Scenario:
-    """Steps as objects or sentences, and faults and checks as the tables of a scenario file.
+    """What to do to a pack, and what to expect of it.
 
-    `initial_soc` and `ambient_c` are a simulated pack's true start. `series` is the size that `bms run` gives it.
+    Args:
+        name: What reports call it.
+        steps: Step objects or their sentences.
+        description: What it is for, in words.
+        initial_soc: A simulated pack's true start, as a fraction or such as `"80 %"`.
+        ambient_c: A simulated pack's surroundings.
+        series: The pack's size under the command `bms run`.
+        on_trip: Whether a trip stops the run, or the steps continue.
+        faults: Faults to inject in a simulation, each as a scenario file's table.
+        checks: What must hold for the run to pass, each as a scenario file's table.
+
+    Raises:
+        InputError: A step, a fault or a check cannot be read. The message gives its number.
+
+    Examples:
+        >>> import scenarios
+        >>> steps = [scenarios.Charge("C/2", until="4.2 V"), "Hold at 4.2 V until C/20"]
+        >>> scenarios.Scenario("cc-cv", steps).as_dict()["steps"]
+        ['Charge at C/2 until 4.2 V', 'Hold at 4.2 V until C/20']
     """
 
     def __init__(
@@ -83,7 +101,17 @@ def _parse_each(what: str, parse: Callable[[object], Parsed], written: Iterable[
 
 
 def load(name_or_path: PathLike) -> Scenario:
-    """Read a bundled scenario by name, or a scenario file by path."""
+    """Read a scenario.
+
+    Args:
+        name_or_path: A bundled scenario's name, or a scenario file's path.
+
+    Returns:
+        The scenario.
+
+    Raises:
+        InputError: There is no such scenario, or its file is not valid.
+    """
     path = find_file("scenario", name_or_path, _BUNDLED)
     keys = _File.read(path).model_dump(exclude={"format"})
     with located(path), profiles_beside(path):

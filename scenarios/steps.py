@@ -183,19 +183,49 @@ class _AtRate(Action):
 
 
 class Discharge(_AtRate):
-    """Discharge("1C", until="3.0 V"). The rate is a C-rate, the pack's current or power, or "the limit"."""
+    """Discharge at a constant current or power, as in `Discharge("1C", until="3.0 V")`.
+
+    Args:
+        at: A C-rate, the pack's current or power with its unit, or `"the limit"`.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        within_limits: Keeps the current within the pack's state of power (SOP).
+
+    Raises:
+        InputError: An argument cannot be read, or the step would never end.
+    """
 
     direction, needs_load = FALLING, True
 
 
 class Charge(_AtRate):
-    """Charge("C/2", duration="1 h", until="4.2 V")."""
+    """Charge at a constant current or power, as in `Charge("C/2", duration="1 h", until="4.2 V")`.
+
+    Args:
+        at: A C-rate, the pack's current or power with its unit, or `"the limit"`.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        within_limits: Keeps the current within the pack's state of power (SOP).
+
+    Raises:
+        InputError: An argument cannot be read, or the step would never end.
+    """
 
     direction, needs_supply = RISING, True
 
 
 class Hold(Action):
-    """Hold("4.2 V", until="C/20") keeps the highest cell at that voltage, within the cell's current limits."""
+    """Keep the highest cell at a voltage, within the cell's current limits, as in `Hold("4.2 V", until="C/20")`.
+
+    Args:
+        at: One cell's voltage with its unit, or `"charge voltage"`.
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"C/20"`, or a list of them. The first one met ends the step.
+        within_limits: Keeps the current within the pack's state of power (SOP).
+
+    Raises:
+        InputError: An argument cannot be read, or the step would never end.
+    """
 
     needs_supply = True
     _own_end = "an open contactor"
@@ -240,7 +270,15 @@ class Hold(Action):
 
 
 class Rest(Action):
-    """Rest("10 min")."""
+    """Pass no current, with the contactor closed, as in `Rest("10 min")`.
+
+    Args:
+        duration: In seconds, or such as `"10 min"`.
+        until: A stop such as `"30 degC"`, or a list of them. The first one met ends the step.
+
+    Raises:
+        InputError: An argument cannot be read, or the step would never end.
+    """
 
     moves_charge = False
 

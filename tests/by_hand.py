@@ -19,7 +19,7 @@ class Pack:
         settings = dict(settings)
         settings["protection"] = {name: {"enabled": False} for name in without} | settings.get("protection", {})
         self.manager = bms.PackManager(cell, info, estimator, settings=settings)
-        self.manager.wanted, self.time_s = info.actuator, 100.0
+        self.manager.close_requested, self.time_s = info.actuator, 100.0
 
     def feed(self, samples=1, current_a=0.0, volts=3.5, heat_c=25.0, asked_a=None, setpoint=None, dt_s=None, **more):
         """Returns the last status. One voltage or temperature stands for all."""

@@ -24,14 +24,15 @@ from cells.fitting.datasheet import Datasheet
 from hal.scpi.instrument import Model
 
 STORED = Path(__file__).parent / "stored"
+PACKAGES = bms, cells, estimators, estimators.testing, hal, scenarios
 # Members that the packages use among themselves, and that users are not promised.
 INTERNAL = {
     "protect",
     "estimate",
     "compile",
-    "doubts",
+    "limit_violations",
     "play",
-    "rehearse",
+    "warm_up",
     "require_drivable",
     "as_written",
     "is_sound",
@@ -54,6 +55,8 @@ def members(name, kind):
         yield from (f"{name}.{each.name} = {each.value}" for each in kind)
     elif hasattr(kind, "model_fields"):
         yield from (f"{name}.{field}" for field in kind.model_fields)
+    elif issubclass(kind, dict):
+        yield from (f"{name}[{key}]" for key in kind.__annotations__)
     elif not issubclass(kind, Exception):
         yield from arguments(name, kind)
     fields = {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else ()
@@ -67,7 +70,7 @@ def members(name, kind):
 
 
 def surface():
-    for package in (bms, cells, estimators, estimators.testing, hal, scenarios):
+    for package in PACKAGES:
         for key in package.__all__:
             name, value = f"{package.__name__}.{key}", getattr(package, key)
             yield name

@@ -25,7 +25,7 @@ def findings(log: Log) -> dict[str, Any]:
     if log.pack_voltage_v is not None:
         ends_v = log.pack_voltage_v[np.isfinite(log.pack_voltage_v)][[0, -1]].tolist()
     return {
-        **log.facts,
+        **log.metadata,
         "rows": len(log.time_s),
         "cells": log.cells,
         "cells_seen": len(seen_v),
@@ -53,7 +53,7 @@ def tell_findings(log: Log, as_json: bool) -> None:
     if as_json:
         print(to_json(found, indent=2))
     else:
-        rows = [(name.capitalize().replace("_", " "), _in_words(fact)) for name, fact in log.facts.items()]
+        rows = [(name.capitalize().replace("_", " "), _in_words(fact)) for name, fact in log.metadata.items()]
         rows += [
             ("Rows", f"{found['rows']:,}, over {clock(found['duration_s'])}"),
             ("Cells", f"{log.cells}" + f", of which {found['cells_seen']} appear" * (found["cells_seen"] < log.cells)),

@@ -40,52 +40,32 @@ def compare(
     from bms.cli.terminal import say, show
     from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
     from bms.runtime.settings_by_name import read_changes
-    from bms.studies.compare import ranking, ranking_warnings, run_trials
-    from bms.studies.compare_report import compare_page, ranking_table
-    from bms.studies.journal import RESULTS
-    from bms.studies.results import tidy, write_table
-    from bms.studies.trials import with_reference
-    from hal.logs.step_starts import with_step_starts
+    from bms.studies import comparison
+    from bms.studies.compare_report import ranking_table
 
-    names, chosen, folder = (
-        list(dict.fromkeys(estimator or _USUAL_RIVALS)),
-        cells.load(cell),
-        out or fresh_folder("compare"),
-    )
-    require_unused(folder)
+    names, chosen = list(dict.fromkeys(estimator or _USUAL_RIVALS)), cells.load(cell)
+    require_unused(folder := out or fresh_folder("compare"))
     changed, start = read_changes(changes, names), soc_option("--start-soc", start_soc)
     if changed.bench or changed.pack:
         raise cells.InputError("a comparison runs the estimators alone, so --set takes only their tuning.")
-    read = [
-        hal.read_log(path, bench=bench, **log_options(columns, units, positive, sheet)) for path in dict.fromkeys(logs)
-    ]
-    read = [with_step_starts(log) for log in read]
-    warnings = [warning for log in read for warning in log.warnings]
-    warnings += [
-        f"{log.name} has no soc_ref. One is counted from its current, and shares that current's errors."
-        for log in read
-        if log.soc_ref is None
-    ]
-    if start is not None and all(log.soc_ref is not None for log in read):
-        raise cells.InputError("--start-soc is for a log with no soc_ref, and these have their own. Leave it out.")
-    read = [with_reference(log, chosen, parallel, start) for log in read]
-    trials = [
-        each
-        for log in counted(read, len(read), "logs")
-        for each in run_trials(log, chosen, names, parallel, changed.tuning)
-    ]
-    ranked = ranking(trials)
-    warnings += ranking_warnings(trials)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_table(tidy(trial.as_row() for trial in trials), folder / RESULTS)
-    compare_page(chosen, trials, ranked, warnings).write(folder / REPORT)
+    how = log_options(columns, units, positive, sheet)
+    found = comparison.compare(
+        [hal.read_log(path, bench=bench, **how) for path in dict.fromkeys(logs)],
+        cell=chosen,
+        estimator=names,
+        tuning=changed.tuning,
+        start_soc=start,
+        parallel=parallel,
+        out=folder,
+        progress=lambda read: counted(read, len(read), "logs"),
+    )
     if as_json:
-        print(to_json({"estimators": ranked, "warnings": warnings, "folder": str(folder)}, indent=2))
+        print(to_json({"estimators": found.ranking, "warnings": found.warnings, "folder": str(folder)}, indent=2))
     else:
-        print(ranking_table(ranked).title)
-        show(ranking_table(ranked))
+        print((table := ranking_table(found.ranking)).title)
+        show(table)
         say(f"Report: {folder / REPORT}")
-    for warning in warnings:
+    for warning in found.warnings:
         say(f"Warning: {warning}", "yellow")
 
 

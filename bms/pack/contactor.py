@@ -26,7 +26,7 @@ _NO_CURRENT = Setpoint()
 
 
 class StateMachine:
-    """Standby, then precharge, then run, while the pack is wanted. A trip leads to fault from any of them."""
+    """Standby, then precharge, then run, while closing is requested. A trip leads to fault from any of them."""
 
     def __init__(self, settings: ContactorSettings, has_contactor: bool, capacity_ah: float) -> None:
         self.state = State.STANDBY
@@ -37,10 +37,10 @@ class StateMachine:
     def time_in(self, state: State, time_s: float) -> float:
         return time_s - self._since_s if self.state is state else 0.0
 
-    def update(self, sensors: Sensors, wanted: bool, tripped: bool) -> list[State]:
+    def update(self, sensors: Sensors, close_requested: bool, tripped: bool) -> list[State]:
         """Move on as far as this sample allows. Returns the states entered."""
         entered = []
-        while (state := self._next(sensors, wanted, tripped)) is not self.state:
+        while (state := self._next(sensors, close_requested, tripped)) is not self.state:
             self.state, self._since_s = state, sensors.time_s
             entered.append(state)
         return entered
@@ -51,10 +51,10 @@ class StateMachine:
         self.told = _CONTACTOR.get(self.state, Contactor.OPEN)
         return Command(passed, self.told)
 
-    def _next(self, sensors: Sensors, wanted: bool, tripped: bool) -> State:
+    def _next(self, sensors: Sensors, close_requested: bool, tripped: bool) -> State:
         if tripped:
             return State.FAULT
-        if not wanted or self.state is State.FAULT:
+        if not close_requested or self.state is State.FAULT:
             return State.STANDBY
         if self.state is State.STANDBY and sensors.complete and not sensors.contactor_closed:
             return State.PRECHARGE

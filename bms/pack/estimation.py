@@ -21,6 +21,16 @@ def name_of(strategy: Strategy) -> str:
     return strategy if isinstance(strategy, str) else strategy.__name__
 
 
+def listed_strategies(given: Strategy | Sequence[Strategy]) -> list[Strategy]:
+    listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if not listed or not all(isinstance(each, str | type) for each in listed):
+        raise InputError(f"estimator must be a name, an Estimator class or a list of those, not {given!r:.60}.")
+    names = [name_of(strategy) for strategy in listed]
+    if len(set(names)) < len(names):
+        raise InputError(f"an estimator is named twice in {', '.join(names)}.")
+    return listed
+
+
 class EstimatorGroup:
     """The estimators that between them cover every cell once. Most often that is a single one."""
 
@@ -53,7 +63,7 @@ class EstimatorGroup:
 
 
 class Estimation:
-    """The first team steers: the pack manager goes by its estimates."""
+    """The first group is the primary estimator: the pack manager goes by its estimates."""
 
     def __init__(
         self,
@@ -64,14 +74,8 @@ class Estimation:
         initial_soc: Any,
         tuning: Tuning,
     ) -> None:
-        listed: list[Any] = list(strategies) if isinstance(strategies, list | tuple) else [strategies]
-        if not listed or not all(isinstance(each, str | type) for each in listed):
-            raise InputError(
-                f"estimator must be a name, an Estimator class or a list of those, not {strategies!r:.60}."
-            )
+        listed = listed_strategies(strategies)
         names = [name_of(strategy) for strategy in listed]
-        if len(set(names)) < len(names):
-            raise InputError(f"an estimator is named twice in {', '.join(names)}.")
         for name in tuning.keys() - {*names, *by_cell.values()}:
             raise unknown("estimator to tune", name, [*names, *by_cell.values()])
         for number in by_cell.keys() - range(1, series + 1):

@@ -36,7 +36,23 @@ _STATE_MESSAGES = {
 
 @dataclass(slots=True)
 class Status:
-    """The pack after one sample. Measured values are the last plausible ones, and NaN if there has been none."""
+    """The pack after one sample. Measured values are the last plausible ones, and NaN if there has been none.
+
+    Attributes:
+        time_s: The sample's time, on the bench's clock.
+        current_a: The pack's current, positive on discharge.
+        lowest_v: The lowest cell's voltage.
+        highest_v: The highest cell's voltage.
+        coldest_c: The lowest temperature.
+        hottest_c: The highest temperature.
+        soc: The pack's state of charge, as a fraction.
+        energy_wh: The energy left in the pack.
+        limits: Its state of power (SOP): `discharge_a`, `charge_a`, `discharge_w` and `charge_w`, as magnitudes.
+        estimates: Each estimator's, the primary one's first.
+        state: `standby`, `precharge`, `run` or `fault`.
+        trips: The names of the protection rules that have tripped.
+        warnings: The names of those that warn.
+    """
 
     time_s: float
     current_a: float
@@ -44,21 +60,52 @@ class Status:
     highest_v: float
     coldest_c: float
     hottest_c: float
-    soc: float  # the pack's
+    soc: float
     energy_wh: float
     limits: Limits
-    estimates: list[Estimate]  # in the order of the estimators; the first one steers
+    estimates: list[Estimate]
     state: State
     trips: tuple[str, ...]
     warnings: tuple[str, ...]
 
     @property
     def cell_socs(self) -> Any:
+        """The primary estimator's SOC for each cell."""
         return self.estimates[0].soc
 
 
 class PackManager:
-    """Call `observe` for each sample, then `command` to drive the bench. `settings` is a pack file or its keys."""
+    """The BMS itself: protection, estimation, limits, balancing and the contactor, for use in a loop of your own.
+
+    For each sample call `observe`, then `command` if the bench is driven.
+
+    Args:
+        cell: The cell that the pack is made of.
+        bench: What the bench says of itself, as in `Bench.info`.
+        estimator: A name, an `Estimator` class, or a list of those. The first is the primary one.
+        initial_soc: The estimators' guess: one fraction for all cells, or one for each.
+        tuning: Tuning values, by the estimator's name.
+        settings: A pack file's path, or its keys.
+
+    Attributes:
+        close_requested (bool): Set it to close the contactor, by way of precharge. Clear it to open the contactor.
+        events (list[Event]): What has happened. Clear it once you have read it.
+
+    Raises:
+        InputError: A setting, an estimator or a tuning value cannot be used.
+
+    Examples:
+        >>> import bms, cells, hal
+        >>> cell = cells.load("nca-18650")
+        >>> with hal.open_bench("sim", cell=cell, start_soc=0.5) as bench:
+        ...     manager = bms.PackManager(cell, bench.info, "ekf")
+        ...     manager.close_requested = True
+        ...     for _ in range(5):
+        ...         status = manager.observe(bench.read())
+        ...         bench.write(manager.command(hal.Setpoint(hal.Mode.CURRENT, 1.0)))
+        >>> print(status.state, round(status.current_a, 1))
+        run 1.0
+    """
 
     def __init__(
         self,
@@ -86,12 +133,28 @@ class PackManager:
         self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
         self._state_store = StateStore(cell, bench, self.estimation, self.health, self.protection)
         self._estimate = Estimate(np.full(bench.series, math.nan))
-        self.wanted = False  # set this to close the contactor, by way of precharge
-        self.events: list[Event] = []  # for the caller to take away
+        self.close_requested = False
+        self.events: list[Event] = []
         self.events += [{"kind": "alert", "message": warning} for warning in self.power_limits.warnings]
 
+    @property
+    def wanted(self) -> bool:
+        """The older name of `close_requested`. It can be set too."""
+        return self.close_requested
+
+    @wanted.setter
+    def wanted(self, requested: bool) -> None:
+        self.close_requested = requested
+
     def observe(self, sample: Sample) -> Status:
-        """Take in a sample: protect the pack, then estimate its state."""
+        """Take in a sample: protect the pack, then estimate its state.
+
+        Args:
+            sample: The bench's next sample.
+
+        Returns:
+            The pack's status after it.
+        """
         self.protect(sample)
         return self.estimate()
 
@@ -130,8 +193,15 @@ class PackManager:
         )
 
     def command(self, setpoint: Setpoint | None = None) -> Command:
-        """What the bench is to do next. The setpoint gets through, and cells bleed, only while the pack is in `run`."""
-        if not self.wanted:
+        """Say what the bench is to do next.
+
+        Args:
+            setpoint: The current, power or voltage that is asked for. None asks for no current.
+
+        Returns:
+            The command to write. The setpoint gets through, and cells bleed, only while the pack is in `run`.
+        """
+        if not self.close_requested:
             self._move_on()
         command = self.states.admit(setpoint)
         self.sensors.expect(command)
@@ -144,11 +214,25 @@ class PackManager:
         self.events += self.protection.reset()
 
     def state(self) -> dict[str, Any]:
-        """The estimators' state, the cells' health and trips with `latch = true`, as values that `json` can write."""
+        """Save what has been learnt.
+
+        Returns:
+            The estimators' state, the cells' health and the trips with `latch = true`, as values that `json` can write.
+
+        Raises:
+            InputError: An estimator holds something that cannot be saved.
+        """
         return self._state_store.state(self._estimate)
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state()`, before the first sample. The first voltages must bear it out."""
+        """Go on from saved state, before the first sample. The SOC is set aside if the first voltages contradict it.
+
+        Args:
+            state: What `state` returned.
+
+        Raises:
+            InputError: It is damaged, or is of another cell or cell count.
+        """
         self.events += self._state_store.restore(state)
 
     def warm_up(self) -> None:
@@ -160,7 +244,7 @@ class PackManager:
 
     def _limits(self) -> Limits:
         sensors, states, protection = self.sensors, self.states, self.protection
-        if self.bench.actuator and (self.wanted or states.told is not None or protection.trips):
+        if self.bench.actuator and (self.close_requested or states.told is not None or protection.trips):
             # The feedback cannot show a command to close that has yet to be sent.
             connected = states.state is State.RUN and not (sensors.last_seen_open and states.told is Contactor.CLOSED)
         else:  # someone else has the contactor
@@ -172,6 +256,6 @@ class PackManager:
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.
-        wanted = self.wanted and (self.states.state is not State.STANDBY or self.protection.calm())
-        for state in self.states.update(self.sensors, wanted, bool(self.protection.trips)):
+        close_requested = self.close_requested and (self.states.state is not State.STANDBY or self.protection.calm())
+        for state in self.states.update(self.sensors, close_requested, bool(self.protection.trips)):
             self.events.append({"kind": "state", "state": state.value, "message": _STATE_MESSAGES[state]})

@@ -5,17 +5,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bms.interrupts import undisturbed
 from bms.pack.manager import PackManager, Status
-from bms.record.folder import FORMAT, RecordError, RunFolder
+from bms.record.folder import FORMAT, SAMPLES, RecordError, RunFolder
 from bms.record.result import Outcome, Result
 from bms.record.state_file import StateFile
 from bms.record.statistics import RunStatistics
-from bms.record.table import Block, Group, Table
+from bms.record.stored import StoredEvents, StoredSamples
+from bms.record.summary import Summary
+from bms.record.table import Block, Group, Table, split
 from bms.worker import Worker
 from cells.support.arrays import Floats
 from cells.support.events import Event
@@ -59,6 +61,7 @@ class Recorder:
         tracks = {name: group.tracks for name, group in manager.estimation.groups.items()}
         groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
         groups += map(Group, _PACK_COLUMNS)
+        self._written = list(groups)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
         self._table, self._statistics = (
@@ -135,9 +138,12 @@ class Recorder:
                 self._disk.submit(self._folder.close)
             with suppress(RecordError):  # an earlier write's error must not cut short the wait for the summary
                 self._drain()
-            return Result(summary, self._folder.path, None, None)
-        samples = dict(self._table.split(np.concatenate(self._blocks))) if self._blocks else {}
-        return Result(summary, None, samples, self._events)
+            path = self._folder.path
+            return Result(
+                cast(Summary, summary), path, StoredSamples(path / SAMPLES, self._written), StoredEvents(path)
+            )
+        samples = split(np.concatenate(self._blocks), self._table.groups) if self._blocks else {}
+        return Result(cast(Summary, summary), None, samples, self._events)
 
     def _drain(self) -> None:
         if not self._disk.drain(_DISK_PATIENCE_S):

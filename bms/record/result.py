@@ -1,10 +1,11 @@
 """How a run came out."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
 
+from bms.record.summary import Summary
 from cells.support.arrays import Floats
 from cells.support.events import Event
 
@@ -22,17 +23,28 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True)
 class Result:
-    """A run with a folder keeps its samples and events there. One without keeps them here."""
+    """The record of a run, a replay or a monitor.
 
-    summary: dict[str, Any]  # as in summary.json
+    Attributes:
+        summary: Its figures, checks and settings, as in `summary.json`.
+        folder: The run folder, or None if there was no `out`.
+        samples: An array for each quantity, by its column's name without the cell's number: (samples,) for the pack's,
+            such as `time_s` and `current_a`, and (samples, cells) for `voltage_v` or `soc_est_NAME`. With a folder
+            they are read from it on first use, to six decimals and without `voltage_est_NAME`.
+        events: What happened, in order.
+    """
+
+    summary: Summary
     folder: Path | None
-    samples: dict[str, Floats] | None  # by column name less its cell number: (samples,) or (samples, cells)
-    events: list[Event] | None
+    samples: Mapping[str, Floats]
+    events: Sequence[Event]
 
     @property
     def status(self) -> str:
-        return str(self.summary["status"])
+        """`done`, `failed`, `tripped`, `bench-failed`, `record-failed`, `interrupted` or `error`."""
+        return self.summary["status"]
 
     @property
     def passed(self) -> bool:
+        """Whether the status is `done`."""
         return self.status == Outcome.DONE

@@ -28,14 +28,18 @@ class Group:
 Block = Mapping[str, Floats]  # by group: (rows,) for a single column, or else (rows, count)
 
 
+def split(rows: Floats, groups: Sequence[Group]) -> Block:
+    block, first = {}, 0
+    for group in groups:
+        block[group.name] = rows[:, first] if group.count is None else rows[:, first : first + group.count]
+        first += 1 if group.count is None else group.count
+    return block
+
+
 class Table:
     def __init__(self, groups: Sequence[Group], sink: Callable[[Floats, Block], None]) -> None:
         self.groups, self.rows, self._sink = groups, 0, sink
-        self._places: dict[str, int | slice] = {}
-        width = 0
-        for group in groups:
-            self._places[group.name] = width if group.count is None else slice(width, width + group.count)
-            width += len(group.columns)
+        width = sum(len(group.columns) for group in groups)
         self._buffer = np.empty((1 + _VALUES_IN_A_BLOCK // width, width))
         self._filled, self._due_s = 0, 0.0
 
@@ -49,8 +53,5 @@ class Table:
         rows, self._filled = self._buffer[: self._filled], 0
         self._due_s = time.monotonic() + _LONGEST_WAIT_S
         if len(rows):
-            self._sink(rows, self.split(rows))
+            self._sink(rows, split(rows, self.groups))
             self.rows += len(rows)
-
-    def split(self, rows: Floats) -> Block:
-        return {name: rows[:, place] for name, place in self._places.items()}

@@ -50,7 +50,7 @@ class Broadcaster:
         self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
         self._events = deque[Event]()  # from the worker's thread to the loop's
         # Whatever listens on a real bus lives in real time, even if the cells are simulated.
-        self._slowed = self.is_real(address) and not bench.paced
+        self._slowed = self.is_real(address) and not bench.real_time
         self._last: PackReport | None = None
         self._due_s = self._wall_less_bench_s = -math.inf
         self._closed = False

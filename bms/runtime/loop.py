@@ -23,7 +23,7 @@ _STALLED = "an estimator or a script held the loop up, so its watchdog stopped t
 
 def is_live(bench: BenchInfo) -> bool:
     """Whether real current may flow while the loop waits for something else."""
-    return bench.real and bench.paced
+    return bench.real and bench.real_time
 
 
 class Loop:
@@ -168,7 +168,7 @@ class Loop:
             link_failed &= not self._bench.info.confirms_commands
         except Exception:  # someone else's driver may raise anything
             link_failed = True
-        self._manager.wanted = False
+        self._manager.close_requested = False
         self._manager.command()
         if link_failed and not self._bench.info.watchdog:
             message = (

@@ -1,17 +1,21 @@
 """The ways to start the loop: run a scenario, replay a log, or monitor a bench."""
 
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import hal
+from bms.pack.estimation import Strategy, Tuning
 from bms.record.result import Result
 from bms.runtime.arming import describe_armed, require_armed
 from bms.runtime.controllers import Monitor, RunController
 from bms.runtime.scenario_runner import ScenarioRunner
-from bms.runtime.setup import Options, Setup
+from bms.runtime.setup import Setup
+from bms.runtime.viewer import Viewer
 from cells import Cell
 from cells.support import units
 from cells.support.errors import InputError, located
@@ -30,15 +34,53 @@ def run(
     *,
     cell: Cell,
     start_soc: float | str | None = None,
-    **options: Unpack[Options],
+    estimator: Strategy | Sequence[Strategy] = "default",
+    initial_soc: ArrayLike | None = None,
+    tuning: Tuning | None = None,
+    pack: PathLike | Mapping[str, Any] | None = None,
+    state: PathLike | None = None,
+    reset_trips: bool = False,
+    arm: bool = False,
+    out: PathLike | None = None,
+    viewer: Viewer | None = None,
 ) -> Result:
-    """Drive a scenario on a bench. A real bench needs `arm=True`.
+    """Run a scenario on a bench, under protection. However it ends, the bench is made safe first.
 
-    `start_soc` is where the pack truly starts. A trip, a failed check or a failed bench is the result's `status`.
+    Args:
+        scenario: The steps, faults and checks.
+        bench: An open bench that takes commands.
+        cell: The cell that the pack manager is told of.
+        start_soc: Where the pack truly starts, as a fraction or such as `"80 %"`.
+        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
+            one, which the limits and balancing go by. The others are only scored.
+        initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
+            from the first voltage.
+        tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.
+        pack: A pack file's path, or its keys.
+        state: A file of saved state to go on from, and to keep up to date.
+        reset_trips: Clears the latched trips in that file.
+        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        out: A new folder for the record and the report. Without it nothing is written.
+        viewer: Shows the run as it goes, as the command line's progress bar does.
+
+    Returns:
+        The record. A trip, a failed check or a failed bench is its `status`, and raises nothing.
+
+    Raises:
+        InputError: An argument or a file cannot be used, or arming a real bench is refused.
+
+    Examples:
+        >>> import bms, cells, hal, scenarios
+        >>> cell = cells.load("nca-18650")
+        >>> scenario = scenarios.Scenario("pulse", ["Discharge at 1C for 1 min"], initial_soc=0.8)
+        >>> with hal.open_bench("sim", cell=cell, series=4) as bench:
+        ...     result = bms.run(scenario, bench, cell=cell, estimator="ekf")
+        >>> result.status, result.samples["voltage_v"].shape[1]
+        ('done', 4)
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, as scenarios.load() returns, not {scenario!r:.60}.")
-    setup = Setup(bench, cell, **options)
+    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
     bench.require_drivable()
     if bench.info.real:
         require_armed(bench.info.name, cell, setup.arm)
@@ -53,10 +95,48 @@ def run(
     return setup.go("run", scenario.name, runner, warnings, scenario=scenario.as_dict(), start_soc=start)
 
 
-def replay(log: hal.Log | PathLike, *, cell: Cell, parallel: int | None = None, **options: Unpack[Options]) -> Result:
-    """Run the pack manager over a recording. Its trips are recorded, and end nothing."""
+def replay(
+    log: hal.Log | PathLike,
+    *,
+    cell: Cell,
+    parallel: int | None = None,
+    estimator: Strategy | Sequence[Strategy] = "default",
+    initial_soc: ArrayLike | None = None,
+    tuning: Tuning | None = None,
+    pack: PathLike | Mapping[str, Any] | None = None,
+    state: PathLike | None = None,
+    reset_trips: bool = False,
+    arm: bool = False,
+    out: PathLike | None = None,
+    viewer: Viewer | None = None,
+) -> Result:
+    """Run the pack manager over a recording. Its trips are recorded, and end nothing.
+
+    Args:
+        log: A `hal.Log`, or the path of a file that `hal.read_log` reads with no options.
+        cell: The cell that the pack manager is told of.
+        parallel: The cells in each parallel group, if the log does not say. By default 1.
+        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
+            one, which the limits and balancing go by. The others are only scored.
+        initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
+            from the first voltage.
+        tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.
+        pack: A pack file's path, or its keys.
+        state: A file of saved state to go on from, and to keep up to date.
+        reset_trips: Clears the latched trips in that file.
+        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        out: A new folder for the record and the report. Without it nothing is written.
+        viewer: Shows the run as it goes, as the command line's progress bar does.
+
+    Returns:
+        The record, with scores if the log has a `soc_ref`.
+
+    Raises:
+        InputError: An argument or a file cannot be used, or the log's voltages are not this cell's.
+    """
     log = with_step_starts(log if isinstance(log, hal.Log) else hal.read_log(log))
-    setup = Setup(LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel})), cell, **options)
+    bench = LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel}))
+    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
     require_same_cell(log, cell)
     return setup.go(
         "replay", Path(log.name).name, RunController(log.duration_s), [*log.warnings, *setup.period_warnings()]
@@ -72,10 +152,47 @@ def require_same_cell(log: hal.Log, cell: Cell) -> None:
         )
 
 
-def monitor(bench: hal.Bench, *, cell: Cell, duration: float | str | None = None, **options: Unpack[Options]) -> Result:
-    """Watch a bench for `duration`, or until Ctrl-C. It commands nothing, and reconnects after an unplug."""
+def monitor(
+    bench: hal.Bench,
+    *,
+    cell: Cell,
+    duration: float | str | None = None,
+    estimator: Strategy | Sequence[Strategy] = "default",
+    initial_soc: ArrayLike | None = None,
+    tuning: Tuning | None = None,
+    pack: PathLike | Mapping[str, Any] | None = None,
+    state: PathLike | None = None,
+    reset_trips: bool = False,
+    arm: bool = False,
+    out: PathLike | None = None,
+    viewer: Viewer | None = None,
+) -> Result:
+    """Watch a bench. It commands nothing, reconnects after an unplug, and closes the bench at the end.
+
+    Args:
+        bench: An open bench.
+        cell: The cell that the pack manager is told of.
+        duration: In seconds, or such as `"2 h"`. Left out, it goes on until Ctrl-C.
+        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
+            one, which the limits and balancing go by. The others are only scored.
+        initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
+            from the first voltage.
+        tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.
+        pack: A pack file's path, or its keys.
+        state: A file of saved state to go on from, and to keep up to date.
+        reset_trips: Clears the latched trips in that file.
+        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        out: A new folder for the record and the report. Without it nothing is written.
+        viewer: Shows the run as it goes, as the command line's progress bar does.
+
+    Returns:
+        The record. Trips are recorded and reset once their cause is gone, and its `status` is still `done`.
+
+    Raises:
+        InputError: An argument or a file cannot be used, or a broadcast on a real bus is not armed.
+    """
     with located("duration"):
         duration_s = parse_duration_s(duration) or math.inf
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
-        setup = Setup(watched, cell, **options)
+        setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
         return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), setup.period_warnings())

@@ -48,7 +48,7 @@ class ScenarioRunner(RunController):
         self._switch_check = SwitchCheck(
             manager, sequencer.session.simulation, self.check_suite.expected_trips, self._patience_s
         )
-        manager.wanted = True
+        manager.close_requested = True
 
     @property
     def progress(self) -> tuple[float, str]:
@@ -59,7 +59,7 @@ class ScenarioRunner(RunController):
         while simulation and simulation.pending_events:
             self._sequencer.session.tell("injected", simulation.pending_events.pop(0))
         self._switch_check.take(status)
-        if not self._manager.wanted:
+        if not self._manager.close_requested:
             self._await_stop(status)
         elif self._switch_check.failure:
             self._stop(status, Outcome.FAILED, self._switch_check.failure)
@@ -111,7 +111,7 @@ class ScenarioRunner(RunController):
             if math.isnan(session.start_soc) and "soc" in self._sequencer.needs:
                 session.start_soc = self._resting_soc(status)
                 session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
-            if self._manager.bench.sign_in_doubt:
+            if self._manager.bench.sign_unverified:
                 self._sign_check = SignCheck(self._manager.cell, self._manager.bench, status)
             self._started = True
         elif status.state is State.STANDBY and status.time_s - self._first_s > self._patience_s:
@@ -137,7 +137,7 @@ class ScenarioRunner(RunController):
         return setpoint
 
     def _stop(self, status: Status, outcome: Outcome, reason: str = "") -> None:
-        self._manager.wanted, self._stopping_since_s = False, status.time_s
+        self._manager.close_requested, self._stopping_since_s = False, status.time_s
         self.outcome, self.reason = outcome, reason
 
     def _await_stop(self, status: Status) -> None:

@@ -1,4 +1,4 @@
-"""Puts a manager, a recorder and their followers around a bench, and starts the loop."""
+"""Puts a manager, a recorder and a broadcaster around a bench, and starts the loop."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress

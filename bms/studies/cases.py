@@ -161,7 +161,10 @@ class Work:
     def _score_log(self, case: Case) -> dict[str, Any]:
         """The estimator alone, which is a hundred times as quick as a replay and scores the same."""
         log = self._shown(case)
-        found = trace(case.estimator, self.cell_files[case.cell], log, case.parallel, case.initial_soc, case.tuning)
+        cell = self.cell_files[case.cell]
+        found = trace(
+            estimators.create(case.estimator, cell, log.cells, case.initial_soc, **case.tuning), log, case.parallel
+        )
         scores = estimators.score(log.time_s, found, log.soc_ref, log.voltage_v)
         return {
             "status": "done",

@@ -1,25 +1,25 @@
 """The report of a comparison of estimators."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from bms.record.wording import Table, number
 from bms.report.figure import Figure, style, time_unit
 from bms.report.page import Page, footnote
-from bms.studies.compare import CONDITIONS, Trial
+from bms.studies.ranking import CONDITIONS, Rank, Trial
 from cells import Cell
 
 _MOST_LOGS_DRAWN = 4
 
 
-def ranking_table(ranked: Sequence[Mapping[str, Any]]) -> Table:
+def ranking_table(ranked: Sequence[Rank]) -> Table:
     conditions = list(ranked[0]["conditions"])
     rows = [
         [
             row["name"],
-            *(number(value, ".2f") for value in (row["rmse_pct"], *row["conditions"].values(), row["worst_rmse_pct"])),
+            "failed" if "error" in row else number(row["rmse_pct"], ".2f"),
+            *(number(value, ".2f") for value in (*row["conditions"].values(), row["worst_rmse_pct"])),
             number(100 - row["outside_3sigma_pct"], ".0f"),
         ]
         for row in ranked
@@ -27,9 +27,7 @@ def ranking_table(ranked: Sequence[Mapping[str, Any]]) -> Table:
     return Table("SOC RMSE in points, best first", ["Estimator", "Mean", *conditions, "Worst", "In 3σ, %"], rows)
 
 
-def compare_page(
-    cell: Cell, trials: Sequence[Trial], ranked: Sequence[Mapping[str, Any]], warnings: Sequence[str]
-) -> Page:
+def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], warnings: Sequence[str]) -> Page:
     logs, names = list(dict.fromkeys(trial.log for trial in trials)), [row["name"] for row in ranked]
     page = Page(
         "Estimators compared",
@@ -43,7 +41,8 @@ def compare_page(
         footnote=footnote(cell.credit),
     )
     for log in logs[:_MOST_LOGS_DRAWN]:
-        own = [trial for trial in trials if trial.log == log]
+        if not (own := [trial for trial in trials if trial.log == log and not trial.failure]):
+            continue
         unit, unit_s = time_unit(max(trial.errors[0, -1] for trial in own))
         figure = Figure(f"Time in {Path(log).name}, {unit}")
         for detail in dict.fromkeys(trial.detail for trial in own):

@@ -1,6 +1,5 @@
 """Runs one estimator over a log, as a poorer sensor would have recorded it."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -64,13 +63,12 @@ def from_row(log: Log, row: int) -> Log:
     return replace(log, **arrays)
 
 
-def trace(name: str, cell: Cell, log: Log, parallel: int, guess: Any, tuning: Mapping[str, Any]) -> estimators.Estimate:
+def trace(estimator: estimators.Estimator, log: Log, parallel: int) -> estimators.Estimate:
     temperature_c = log.temperature_c
     if temperature_c is not None:  # as in a replay, the sensors are taken to be spaced evenly along the string
         temperature_c = temperature_c[
             :, ((np.arange(log.cells) + 0.5) * temperature_c.shape[1] // log.cells).astype(int)
         ]
-    estimator = estimators.create(name, cell, log.cells, guess, **tuning)
     return estimator.run(log.time_s, _cell_currents_a(log, parallel), log.voltage_v, temperature_c)
 
 

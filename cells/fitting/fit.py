@@ -42,6 +42,15 @@ class TestError:
 
 @dataclass(frozen=True)
 class Fit:
+    """What `cells.fit` found.
+
+    Attributes:
+        cell: The fitted cell. `cell.save` writes its file.
+        errors: For each dynamic test, its `name` and `start_soc`, the voltage errors `rms_v` and `max_v`, and
+            `left_out_rms_v` with the tables fitted without that test.
+        warnings: Reasons not to trust the fit.
+    """
+
     cell: Cell
     errors: tuple[TestError, ...]
     warnings: tuple[str, ...]
@@ -60,11 +69,25 @@ def fit(
     window_s: tuple[float, float] | None = None,
     start_cell: Cell | None = None,
 ) -> Fit:
-    """Fit a model, one of `MODELS`, to slow OCV tests and dynamic tests of one cell.
+    """Fit a cell model to lab tests of one cell. `Log.lab_test` makes such a test from a file.
 
-    With no slow test, one of the dynamic tests must be a pulse test with rests from full to empty.
-    `start_soc` is where the dynamic tests without a soc_ref start. Left out, it is found from their voltage.
-    `window_s` is the part of each dynamic test to fit, from its start. The model `spm` needs a `start_cell`.
+    Args:
+        ocv: Slow discharges and charges. With none, a dynamic test must be a pulse test with rests from full to empty.
+        dynamic: Drive cycles or pulse tests, at least one.
+        model: `ecm`, `arx`, `hysteresis` or `spm`.
+        name: The new cell's.
+        rc_pairs: From 0 to 5, for `ecm`.
+        hysteresis: Whether `ecm` has a hysteresis state.
+        start_soc: Where the dynamic tests without a `soc_ref` start, as a fraction. Left out, their voltage says.
+        datasheet: A file with the cell's limits. Without it they are inferred from the tests, and arm no bench.
+        window_s: The part of each dynamic test to fit, in seconds from its start.
+        start_cell: The cell that `spm` starts from. No other model takes one.
+
+    Returns:
+        The cell, its errors on each test, and any warnings.
+
+    Raises:
+        InputError: An argument cannot be used, or the tests do not hold what the model needs.
     """
     if model not in MODELS:
         raise unknown("model", model, MODELS)

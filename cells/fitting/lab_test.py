@@ -15,7 +15,16 @@ _DISTINCT_TEMPERATURES_K = 6.0
 
 @dataclass(frozen=True)
 class LabTest:
-    """1-D arrays of equal length. Current is positive on discharge, and a missing reading is NaN."""
+    """One cell's measurements, as `cells.fit` takes them. Each array is (samples,), and a missing reading is NaN.
+
+    Attributes:
+        name: What messages call it.
+        time_s: Times that never fall.
+        current_a: Positive on discharge.
+        voltage_v: At the cell's terminals.
+        temperature_c: The cell's, if it was measured.
+        soc_ref: A reference SOC as a fraction, if there is one.
+    """
 
     name: str
     time_s: Floats

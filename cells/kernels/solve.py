@@ -43,10 +43,40 @@ def soc_at_voltage(
 
 
 @kernel
-def resting_soc(model: Model, voltage_v: Floats, temperature_c: float) -> Floats:
+def resting_soc(model: Model, voltage_v: Floats, temperature_c: Floats) -> Floats:
     soc = np.full(len(voltage_v), np.nan)
     state, scratch = np.empty(len(model.state_scale)), np.empty(len(model.state_scale))
     for k in range(len(voltage_v)):
         if np.isfinite(voltage_v[k]):
-            soc[k] = soc_at_voltage(model, voltage_v[k], 0.0, temperature_c, state, scratch)
+            soc[k] = soc_at_voltage(model, voltage_v[k], 0.0, temperature_c[k], state, scratch)
     return soc
+
+
+@kernel
+def linearised_step(
+    model: Model, states: Floats, dt_s: Floats, current_a: Floats, temperature_c: Floats
+) -> tuple[Floats, Floats]:
+    """For each row of `states`, x' = f(x, i), and [df/dx, df/di] by central differences."""
+    cells, size = states.shape
+    after, jacobian = states.copy(), np.zeros((cells, size, size + 1))
+    state, decay = np.empty(size), np.empty(size)
+    for n in range(cells):
+        advance(model, after[n], dt_s[n], current_a[n], temperature_c[n], decay)
+        for j in range(size + 1):
+            for nudge in (1e-6, -1e-6):
+                for i in range(size):
+                    state[i] = states[n, i] + nudge * (i == j)
+                advance(model, state, dt_s[n], current_a[n] + nudge * (j == size), temperature_c[n], decay)
+                for i in range(size):
+                    jacobian[n, i, j] += state[i] / (2 * nudge)
+    return after, jacobian
+
+
+@kernel
+def linearised_voltage(model: Model, states: Floats, current_a: Floats, temperature_c: Floats) -> tuple[Floats, Floats]:
+    """For each row of `states`, the terminal voltage v = h(x, i), and dh/dx."""
+    voltage_v, jacobian = np.empty(len(states)), np.empty(states.shape)
+    for n in range(len(states)):
+        source_v, drop_v, _ = respond(model, states[n], current_a[n], temperature_c[n], jacobian[n])
+        voltage_v[n] = source_v - drop_v
+    return voltage_v, jacobian

@@ -6,44 +6,77 @@ from typing import Any
 import numpy as np
 
 from cells import LabTest
+from cells.support.aliases import keyword_aliases
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from hal.logs.step_starts import with_step_starts
 
 
+@keyword_aliases(metadata="facts")
 @dataclass(frozen=True)
 class Log:
-    """`time_s` and `current_a` are (samples,). The others are (samples, cells or sensors). A missing reading is NaN."""
+    """A recording, in our own units and sign. A missing reading is NaN.
+
+    Attributes:
+        name: Its path, or what messages call it.
+        time_s: Times that never fall, (samples,).
+        current_a: The pack's, positive on discharge, (samples,).
+        voltage_v: (samples, cells).
+        temperature_c: (samples, sensors), if it has any.
+        soc_ref: A reference SOC as fractions, (samples, cells), if it has one.
+        bleed_a: The balancing currents, (samples, cells), if it has them.
+        power_w: (samples,). It is read only for a profile.
+        warnings: What was uncertain or was mended in reading it.
+        metadata: How the file was read.
+        facts: The older name of `metadata`.
+        parallel: The cells in each group, where a bench file states it.
+        refresh_s: How long its slowest channel takes to come round, where a bench file states it.
+        pack_voltage_v: (samples,), where the file has it beside the cells' own.
+    """
 
     name: str
     time_s: Floats
-    current_a: Floats  # positive on discharge
+    current_a: Floats
     voltage_v: Floats
     temperature_c: Floats | None = None
     soc_ref: Floats | None = None
     bleed_a: Floats | None = None
-    power_w: Floats | None = None  # (samples,), and read only for a profile
+    power_w: Floats | None = None
     warnings: tuple[str, ...] = ()
-    facts: dict[str, Any] = field(default_factory=dict)  # how the file was read
-    parallel: int | None = None  # these two where a bench file states them
+    facts: dict[str, Any] = field(default_factory=dict)
+    parallel: int | None = None
     refresh_s: float = 0.0
-    pack_voltage_v: Floats | None = None  # (samples,), where the file has it beside the cells' own
+    pack_voltage_v: Floats | None = None
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """How the file was read: its format, columns, units and sign, as `bms inspect` shows them."""
+        return self.facts
 
     @property
     def cells(self) -> int:
+        """How many voltages it has."""
         return int(self.voltage_v.shape[1])
 
     @property
     def terminal_v(self) -> Floats:
-        """Across all the cells: as measured, or else the sum of their readings."""
+        """The voltage across all the cells, (samples,): as measured, or else the sum of their readings."""
         return self.voltage_v.sum(axis=1) if self.pack_voltage_v is None else self.pack_voltage_v
 
     @property
     def duration_s(self) -> float:
+        """From its first sample to its last."""
         return float(self.time_s[-1] - self.time_s[0])
 
     def lab_test(self) -> LabTest:
-        """The log as `cells.fit` takes it."""
+        """The log as `cells.fit` takes it.
+
+        Returns:
+            Its one cell's test, with the mean of its temperatures.
+
+        Raises:
+            InputError: It holds more than one cell.
+        """
         if self.cells > 1:
             raise InputError(f"{self.name} holds {self.cells} cells. A fit takes the log of one.")
         log, temperature_c = with_step_starts(self), None

@@ -19,11 +19,22 @@ def read_log(
     bench: PathLike | None = None,
     profile: bool = False,
 ) -> Log:
-    """Read a table of measurements, or with the `bench` file that maps its signals, a CAN log.
+    """Read a cycler's export, a spreadsheet, a run's samples or a CAN log. The keywords are for what it does not show.
 
-    The rest is for what the file does not show. `columns` and `units` go by quantity, as in `units={"current": "mA"}`,
-    and `positive` is "charge" or "discharge". A `profile` is a load to be played: it needs no voltage, and may have a
-    power in place of a current.
+    Args:
+        path: The file.
+        columns: Column names by quantity, as in `{"current": "I"}`.
+        units: Units by quantity, as in `{"current": "mA"}`.
+        positive: Which current is positive in the file: `"charge"` or `"discharge"`.
+        sheet: The sheet of a workbook.
+        bench: For a CAN log, the bench file that maps its signals.
+        profile: It is a load to be played, so it needs no voltage and may have a power in place of a current.
+
+    Returns:
+        The recording, with any doubts about it in `warnings`.
+
+    Raises:
+        InputError: The file cannot be read, or a column, a unit or the sign cannot be told.
     """
     given = {"columns": columns or {}, "units": units or {}, "positive": positive, "sheet": sheet, "profile": profile}
     options = ReadOptions.parse(given)

@@ -145,7 +145,7 @@ class Actuator:
     def _string_v(self, supply: Instrument, setpoint: Setpoint, cell: Cell) -> float:
         """The supply's voltage setting for a charge."""
         series, most_v = len(self._cells_v), cell.limits.max_voltage_v + _SUPPLY_MARGIN_V
-        goal_v = min(most_v, setpoint.ceiling_v, setpoint.value if setpoint.mode is Mode.VOLTAGE else math.inf)
+        goal_v = min(most_v, setpoint.max_cell_voltage_v, setpoint.value if setpoint.mode is Mode.VOLTAGE else math.inf)
         string_v = goal_v
         if series > 1:
             # The supply regulates the string, so it is steered until the highest cell is at the goal.

@@ -63,7 +63,7 @@ def test_nothing_bleeds_outside_run():
     assert [(bleeding(pack), pack.status.state) for _ in range(2)] == [([], "precharge"), ([2], "run")]
     assert (bleeding(pack, unwatched_cells=True), pack.status.state) == ([], "fault")
     pack = by_voltage()
-    pack.manager.wanted = False
+    pack.manager.close_requested = False
     assert bleeding(pack) == []
 
 

@@ -115,15 +115,15 @@ def test_after_a_reset_the_pack_precharges_again():
 
 def test_a_pack_that_is_no_longer_wanted_opens_with_the_very_next_command():
     pack = running()
-    pack.manager.wanted = False
+    pack.manager.close_requested = False
     assert pack.manager.command(Setpoint(value=1)) == Command()
 
 
 def test_only_a_sample_can_close_the_contactor():
     pack = Pack(contactor=False)
-    pack.manager.wanted = False
+    pack.manager.close_requested = False
     pack.feed()
-    pack.manager.wanted = True
+    pack.manager.close_requested = True
     assert pack.manager.command() == Command()
 
 

@@ -109,7 +109,7 @@ def test_limits_are_zero_in_standby_in_precharge_and_after_the_run():
         ((0, 0), "precharge"),
         ((20, 10), "run"),
     ]
-    pack.manager.wanted = False
+    pack.manager.close_requested = False
     assert pack.feed().limits == (0, 0, 0, 0)
 
 
@@ -119,7 +119,7 @@ def test_a_driven_pack_allows_nothing_after_any_trip():
 
 def test_a_manager_that_has_never_commanded_gives_the_cells_limits_until_a_trip():
     manager = Pack().manager
-    manager.wanted = False
+    manager.close_requested = False
 
     def amps(time_s, cell_2_v):
         sample = Sample(time_s, 0.0, np.array([3.5, cell_2_v, 3.5]), np.full(2, 25.0), contactor_closed=False)

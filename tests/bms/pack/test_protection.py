@@ -15,7 +15,7 @@ class Pack:
     def __init__(self, **protection):
         info = BenchInfo("by hand", series=3, sensors=2, contactor=True)
         self.manager = bms.PackManager(linear_cell(), info, settings={"protection": protection})
-        self.manager.wanted, self.time_s = True, -1
+        self.manager.close_requested, self.time_s = True, -1
 
     def feed(self, seconds=1, current_a=0.0, cell_2_v=3.5, sensor_2_c=25.0, asked_a=None, jitter_v=1e-4):
         for _ in range(seconds):

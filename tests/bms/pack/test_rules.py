@@ -277,7 +277,7 @@ def test_a_contactor_that_does_not_follow_its_command_trips_after_two_seconds():
     assert samples_until(running(), "contactor-open") is None
     for reading, samples in ((SHUT, 3), (OPEN, None), ({}, None)):
         pack = Pack()
-        pack.manager.wanted = False
+        pack.manager.close_requested = False
         pack.feed()
         assert samples_until(pack, "welded-contactor", **reading) == samples
 
@@ -327,7 +327,7 @@ def test_an_overload_that_is_read_trips_whatever_has_been_commanded_since(way):
 )
 def test_a_trip_of_the_contactor_or_the_command_can_be_reset_once_its_cause_is_gone(rule, wanted, reading):
     pack = Pack(without=[*CROSS_CHECKS, *{"unexpected-current"} - {rule}])
-    pack.manager.wanted = wanted
+    pack.manager.close_requested = wanted
     assert samples_until(pack, rule, **reading)
     pack.feed(2, 0.29, asked_a=0)
     pack.manager.reset()

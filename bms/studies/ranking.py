@@ -1,16 +1,19 @@
 """Ranks estimators on logs, under the wrong starts and sensor errors that a real BMS meets."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import traceback
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 import estimators
+from bms.pack.estimation import Strategy, Tuning, name_of
 from bms.record.wording import poor_model
 from bms.report.thinning import Line
 from bms.studies.trials import SensorErrors, from_row, trace
-from cells import Cell
+from cells import Cell, InputError
 from cells.support.arrays import Floats
 from hal import Log
 
@@ -18,7 +21,7 @@ CONDITIONS = {
     "start": "the first guess is 20 points off",
     "offset": "as start, and the current reads C/50 high, then low",
     "voltage": "as start, and the voltage reads 10 mV high, then low",
-    "mid-run": "woken under way with a guess 30 points or more off, and scored from ten minutes on",
+    "mid-run": "started under load with a guess 30 points or more off, and scored from ten minutes on",
 }
 _SETTLING_S = 600.0
 _POINTS_DRAWN = 300
@@ -32,22 +35,49 @@ class Trial:
     estimator: str
     scores: dict[str, float]
     errors: Floats  # rows of times and of the worst cell's error, thinned
+    failure: str = ""  # the exception, if the estimator raised one
 
     def as_row(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("log", "condition", "detail", "estimator")} | self.scores
+        row = {name: getattr(self, name) for name in ("log", "condition", "detail", "estimator")} | self.scores
+        return row | {"error": self.failure} if self.failure else row
 
 
-def run_trials(log: Log, cell: Cell, names: Sequence[str], parallel: int, tuning: Mapping[str, Any]) -> Iterator[Trial]:
+class Rank(TypedDict):
+    """One estimator's row of a ranking. `Comparison` describes its keys."""
+
+    name: str
+    rmse_pct: float
+    conditions: dict[str, float]
+    worst_rmse_pct: float
+    mean_std_pct: float
+    outside_3sigma_pct: float
+    error: NotRequired[str]
+
+
+def run_trials(log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning) -> Iterator[Trial]:
     for condition, detail, shown, guess, unscored_s in _conditions(log, cell.capacity_ah * parallel):
         assert shown.soc_ref is not None
         scored = shown.time_s - shown.time_s[0] >= unscored_s
-        for name in names:
-            whole = trace(name, cell, shown, parallel, guess, tuning.get(name, {}))
+        for strategy in strategies:
+            name, estimator = name_of(strategy), None
+            try:
+                estimator = estimators.create(strategy, cell, shown.cells, guess, **tuning.get(name, {}))
+                whole = trace(estimator, shown, parallel)
+            except Exception as failure:
+                if estimator is None and isinstance(failure, InputError):  # a wrong name or tuning value
+                    raise
+                yield Trial(log.name, condition, detail, name, {}, np.full((2, 1), np.nan), _in_words(failure))
+                continue
             part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
             scores = estimators.score(shown.time_s[scored], part, shown.soc_ref[scored], shown.voltage_v[scored], guess)
             error, line = np.nan_to_num(whole.soc - shown.soc_ref), Line(1 + len(scored) // _POINTS_DRAWN)
             line.add(shown.time_s - log.time_s[0], error[np.arange(len(error)), np.abs(error).argmax(axis=1)])
             yield Trial(log.name, condition, detail, name, scores, line.points)
+
+
+def _in_words(failure: Exception) -> str:
+    place = traceback.extract_tb(failure.__traceback__)[-1]
+    return f"{type(failure).__name__}: {failure} ({Path(place.filename).name}, line {place.lineno})"
 
 
 def _conditions(log: Log, pack_ah: float) -> Iterator[tuple[str, str, Log, float, float]]:
@@ -73,9 +103,9 @@ def _conditions(log: Log, pack_ah: float) -> Iterator[tuple[str, str, Log, float
             yield "mid-run", f"at {soc[row]:.0%}, guess {wrong:.0%}", from_row(log, row), float(wrong), _SETTLING_S
 
 
-def ranking(trials: Sequence[Trial]) -> list[dict[str, Any]]:
+def ranking(trials: Sequence[Trial]) -> list[Rank]:
     """Best first, by the mean over the conditions of the mean RMSE under each."""
-    rows = []
+    rows: list[Rank] = []
     for name in dict.fromkeys(trial.estimator for trial in trials):
         own = [trial for trial in trials if trial.estimator == name]
         by_condition = {
@@ -93,6 +123,8 @@ def ranking(trials: Sequence[Trial]) -> list[dict[str, Any]]:
                 "outside_3sigma_pct": _mean(own, "outside_3sigma_pct"),
             }
         )
+        if failure := next((trial.failure for trial in own if trial.failure), ""):
+            rows[-1]["error"] = failure
     return sorted(rows, key=lambda row: np.nan_to_num(row["rmse_pct"], nan=np.inf))
 
 
@@ -101,7 +133,9 @@ def ranking_warnings(trials: Sequence[Trial]) -> Iterator[str]:
     for log in dict.fromkeys(trial.log for trial in trials):
         yield from poor_model((each.scores.get("voltage_rmse_mv") for each in trials if each.log == log), f" in {log}")
     for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
-        yield f"{name} did not always give a SOC between 0 and 1, so it has no score."
+        failure = next((each.failure for each in trials if each.estimator == name and each.failure), "")
+        cause = f"raised {failure}" if failure else "did not always give a SOC between 0 and 1"
+        yield f"{name} {cause}, so it has no score."
 
 
 def _mean(trials: Sequence[Trial], score: str) -> float:

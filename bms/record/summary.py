@@ -1,0 +1,108 @@
+"""The keys of a run's summary, which is a plain dict and is stored as `summary.json`."""
+
+from typing import Any, NotRequired, TypedDict
+
+from cells.support.events import Event
+
+PerCell = list[float | None]
+
+
+class EstimatorSummary(TypedDict, total=False):
+    """One estimator's last estimates, and the scores of `estimators.score`. Those of SOC need a reference."""
+
+    final_soc: PerCell
+    final_soc_std: PerCell
+    tracked: dict[str, PerCell]
+    rmse_pct: float | None
+    mae_pct: float | None
+    max_pct: float | None
+    mean_std_pct: float | None
+    outside_3sigma_pct: float | None
+    k_est: float | None
+    k_drift: float | None
+    k_res: float | None
+    k_trans: float | None
+    voltage_rmse_mv: float | None
+    voltage_mae_mv: float | None
+
+
+class CheckSummary(TypedDict):
+    """One check of a scenario, and what it found in words."""
+
+    name: str
+    passed: bool
+    found: str
+
+
+class SkippedStep(TypedDict):
+    """A step that was not carried out, and why."""
+
+    name: str
+    reason: str
+
+
+class HealthSummary(TypedDict):
+    """Each cell's state of health (SOH), as factors on the cell file's values, with standard deviations."""
+
+    capacity: list[float]
+    capacity_std: list[float]
+    resistance: list[float]
+    resistance_std: list[float]
+
+
+class Summary(TypedDict):
+    """What a run found. It is a plain dict, in which a number that is not known is None.
+
+    Attributes:
+        format: The run folder's format version.
+        version: The release that made it.
+        kind: `run`, `replay` or `monitor`.
+        name: The scenario's or the log's.
+        status: How it ended, as `Result.status`.
+        reason: Why, in words. Empty if it is `done`.
+        samples: How many were recorded.
+        duration_s: From the first sample to the last.
+        discharged_ah: The charge out of the pack.
+        charged_ah: The charge into it.
+        extremes: The lowest and highest `current_a`, `voltage_v` and `temperature_c`.
+        final_pack_soc: A fraction.
+        final_energy_wh: The energy left.
+        final_soc_ref: Each cell's true or reference SOC, where there is one.
+        estimators: Each one's last estimates and scores, by its name.
+        health: Each cell's capacity and resistance, as factors on the cell file's.
+        faults: The first 100 warnings and trips of the protection rules.
+        comparisons: The first 100 events of the step `Compare OCV`.
+        warnings: Other warnings, in words.
+        checks: Each check of the scenario. Only a run has these.
+        skipped_steps: The steps that were not carried out. Only a run has these.
+        link: Counts of what the link carried, lost and refused.
+        bench: The fields of `hal.BenchInfo`.
+        seed: The simulated bench's.
+        settings: The scenario, cell, bench, pack and tuning that repeat the run.
+    """
+
+    format: int
+    version: str
+    kind: str
+    name: str
+    status: str
+    reason: str
+    samples: int
+    duration_s: float
+    discharged_ah: float
+    charged_ah: float
+    extremes: dict[str, list[float | None]]
+    final_pack_soc: float | None
+    final_energy_wh: float | None
+    final_soc_ref: NotRequired[PerCell]
+    estimators: dict[str, EstimatorSummary]
+    health: HealthSummary
+    faults: list[Event]
+    comparisons: list[Event]
+    warnings: list[str]
+    checks: NotRequired[list[CheckSummary]]
+    skipped_steps: NotRequired[list[SkippedStep]]
+    link: dict[str, int]
+    bench: dict[str, Any]
+    seed: int | None
+    settings: dict[str, Any]

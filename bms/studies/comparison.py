@@ -1,0 +1,112 @@
+"""A whole comparison of estimators, from logs to a ranking and its folder."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hal
+from bms.pack.estimation import Strategy, Tuning, listed_strategies, name_of
+from bms.record.folder import REPORT, require_unused
+from bms.studies.compare_report import compare_page
+from bms.studies.journal import RESULTS
+from bms.studies.ranking import Rank, ranking, ranking_warnings, run_trials
+from bms.studies.results import tidy, write_table
+from bms.studies.trials import with_reference
+from cells import Cell, InputError
+from cells.support import units
+from cells.support.errors import located, unknown
+from cells.support.files import PathLike
+from hal.logs.step_starts import with_step_starts
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `bms.compare` found.
+
+    Attributes:
+        ranking: A dict for each estimator, best first: `name`, its mean `rmse_pct` in points, that under each of the
+            `conditions`, `worst_rmse_pct`, `mean_std_pct` and `outside_3sigma_pct`. One that failed comes last, with
+            NaN for its scores and its first exception as `error`.
+        trials: A dict for each row of `results.csv`: the log, the condition, the estimator and its scores.
+        warnings: Reasons not to believe the ranking.
+        folder: Where the table and the report are, or None.
+    """
+
+    ranking: list[Rank]
+    trials: list[dict[str, Any]]
+    warnings: list[str]
+    folder: Path | None
+
+
+def compare(
+    logs: hal.Log | PathLike | Iterable[hal.Log | PathLike],
+    *,
+    cell: Cell,
+    estimator: Strategy | Sequence[Strategy] = ("default", "ekf", "ukf", "coulomb"),
+    tuning: Tuning | None = None,
+    start_soc: float | str | None = None,
+    parallel: int = 1,
+    out: PathLike | None = None,
+    progress: Callable[[Sequence[hal.Log]], Iterable[hal.Log]] = iter,
+) -> Comparison:
+    """Rank estimators on logs, under wrong starts and sensor errors. One that raises is a failed row.
+
+    Args:
+        logs: One or several, each a `hal.Log` or a file's path.
+        cell: The cell that the estimators are told of.
+        estimator: Names, `module:Class` names or `Estimator` classes.
+        tuning: Tuning values, by the estimator's name.
+        start_soc: The true start of the logs that have no `soc_ref`, as a fraction or such as `"80 %"`.
+        parallel: The cells in each parallel group.
+        out: A new folder for `results.csv` and `report.html`. Without it nothing is written.
+        progress: Wraps the list of logs as they are worked through, as `tqdm` does.
+
+    Returns:
+        The ranking, each trial's scores, and any warnings.
+
+    Raises:
+        InputError: A log has no reference or is of another cell, a name or a tuning key is unknown, or `out` is in use.
+
+    Examples:
+        >>> import bms, cells, hal, numpy as np
+        >>> cell, time_s = cells.load("nca-18650"), np.arange(0.0, 1800, 10)
+        >>> soc, voltage_v = cell.simulate(time_s, 2.0, initial_soc=0.9)
+        >>> log = hal.Log("made up", time_s, np.full(180, 2.0), voltage_v[:, None], soc_ref=soc[:, None])
+        >>> [row["name"] for row in bms.compare(log, cell=cell, estimator=["coulomb", "ekf"]).ranking]
+        ['ekf', 'coulomb']
+    """
+    strategies, tuning = listed_strategies(estimator), tuning or {}
+    for name in tuning.keys() - (names := set(map(name_of, strategies))):
+        raise unknown("estimator to tune", name, names)
+    if not isinstance(parallel, int) or parallel < 1:
+        raise InputError(f"parallel must be a whole number from 1 up, not {parallel!r}.")
+    if out is not None:
+        require_unused(out)
+    with located("start_soc"):
+        start = None if start_soc is None else units.fraction(start_soc)
+    given = [logs] if isinstance(logs, hal.Log | str | os.PathLike) else list(logs)
+    read = [with_step_starts(each if isinstance(each, hal.Log) else hal.read_log(each)) for each in given]
+    if not read:
+        raise InputError("a comparison needs at least one log.")
+    if start is not None and all(log.soc_ref is not None for log in read):
+        raise InputError("--start-soc is for a log with no soc_ref, and these have their own. Leave it out.")
+    warnings = [warning for log in read for warning in log.warnings] + [
+        f"{log.name} has no soc_ref. One is counted from its current, and shares that current's errors."
+        for log in read
+        if log.soc_ref is None
+    ]
+    read = [with_reference(log, cell, parallel, start) for log in read]
+    trials = [each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning)]
+    found = Comparison(
+        ranking(trials),
+        [trial.as_row() for trial in trials],
+        [*warnings, *ranking_warnings(trials)],
+        None if out is None else Path(out),
+    )
+    if found.folder:
+        found.folder.mkdir(parents=True, exist_ok=True)
+        write_table(tidy(found.trials), found.folder / RESULTS)
+        compare_page(cell, trials, found.ranking, found.warnings).write(found.folder / REPORT)
+    return found
