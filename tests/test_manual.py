@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from by_hand import Pack
 from support import ROOT
+from test_promises import PACKAGES
 
 import cells
 import scenarios
@@ -89,8 +90,13 @@ def test_every_commands_help_has_an_example_with_flags_that_it_takes(cli, comman
 def test_each_test_that_the_safety_page_names_is_there():
     hazards = (ROOT / "docs" / "safety.md").read_text("utf-8").partition("## How the sensors")[0]
     named = [name for row in re.findall(r"\| (`[^|]+`) \|$", hazards, re.MULTILINE) for name in row.split("`")[1::2]]
-    written = " ".join(re.findall(r"def test_\w+", "".join(p.read_text("utf-8") for p in ROOT.glob("tests/*.py"))))
+    written = " ".join(re.findall(r"def test_\w+", "".join(p.read_text("utf-8") for p in ROOT.glob("tests/**/*.py"))))
     assert (len(named) > 30, [name for name in named if name not in written]) == (True, [])
+
+
+def test_the_api_page_lists_every_exported_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for package in PACKAGES for name in package.__all__ if f"`{name}`" not in page] == []
 
 
 def test_the_manual_lists_every_rule():
