@@ -4,6 +4,8 @@ import dataclasses
 import enum
 import inspect
 import json
+import pkgutil
+import re
 import shutil
 from pathlib import Path
 
@@ -19,7 +21,9 @@ import hal
 import hal.registry
 import scenarios
 from bms.cli import app
+from bms.record.summary import EstimatorSummary
 from bms.runtime.setup import Options
+from bms.studies.ranking import Rank
 from cells.fitting.datasheet import Datasheet
 from hal.scpi.instrument import Model
 
@@ -69,7 +73,30 @@ def members(name, kind):
                 yield f"{name}.{key}"
 
 
+def attributes():
+    """Those that a signature does not show: what a class's docstring lists, and what a back end writes."""
+    cell = cells.load()
+    with hal.open_bench("sim", cell=cell) as bench:
+        made = {
+            "bms.PackManager": bms.PackManager(cell, bench.info, "coulomb"),
+            "estimators.Estimator": estimators.create("coulomb", cell),
+            "estimators.testing.Contract": type("Test", (estimators.testing.Contract,), {"strategy": "coulomb"}),
+            "hal.Bench": bench,
+        }
+    unlisted = {
+        "estimators.Estimator": ["cell", "n_cells"],
+        "hal.Bench": ["info", "options", "_read", "_write", "_close"],
+    }
+    for name, thing in made.items():
+        listed = inspect.getdoc(pkgutil.resolve_name(name)).partition("Attributes:\n")[2].partition("\n\n")[0]
+        keys = re.findall(r"^    (\w+)", listed, re.MULTILINE) + unlisted.get(name, [])
+        yield from (f"{name}.{key}" for key in keys if hasattr(thing, key))
+    yield from (f"bms.Comparison.ranking[{key}]" for key in Rank.__annotations__)
+    yield from (f"bms.Summary[estimators][{key}]" for key in EstimatorSummary.__annotations__)
+
+
 def surface():
+    yield from attributes()
     for package in PACKAGES:
         for key in package.__all__:
             name, value = f"{package.__name__}.{key}", getattr(package, key)
