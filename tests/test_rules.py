@@ -344,3 +344,43 @@ def test_only_the_rules_on_a_cells_limits_set_the_time_that_a_stall_may_take():
         running({"protection": {"charge-over-current": {"debounce_s": 0.25}}}).manager.protection.time_to_trip_s(1)
         == 1.25
     )
+
+
+@pytest.mark.parametrize(("asked_a", "rule"), [(23, "discharge-over-current"), (-12, "charge-over-current")])
+def test_a_sensor_that_sticks_after_it_has_worked_does_not_hide_an_overload(asked_a, rule):
+    pack = quiet()
+    pack.feed(2, 0.01, asked_a=0)
+    assert pack.feed(4, 0.01, asked_a=asked_a).trips == (rule,)
+
+
+def test_a_ceiling_excuses_a_charge_that_falls_short_and_no_discharge():
+    def warnings(value):
+        return running().feed(9, value / 4, 4.15, setpoint=Setpoint(Mode.CURRENT, value, ceiling_v=4.2)).warnings
+
+    assert [warnings(value) for value in (-1, 0.5)] == [(), ("missing-current",)]
+
+
+def test_a_setpoint_that_is_off_allows_no_current_whatever_its_value():
+    assert running().feed(9, 1.0, setpoint=Setpoint(Mode.OFF, 5)).trips == ("unexpected-current",)
+
+
+@pytest.mark.parametrize("asked_a", [0.01, -0.01, 0])
+def test_any_commanded_current_is_a_load_though_none_is_read(asked_a):
+    pack = quiet()
+    pack.feed(2, 0.0, asked_a=asked_a)
+    assert pack.manager.sensors.current.loaded == bool(asked_a)
+
+
+def test_no_current_goes_by_the_charge_that_was_asked_for_at_any_period():
+    pack = running({"protection": {"no-current": {"debounce_s": 0}}}, period_s=2)
+    assert samples_until(pack, "no-current", current_a=0.0, asked_a=1) == 5  # 7.2 s, from the second sample
+
+
+def test_the_difference_from_the_command_is_averaged_over_a_minute():
+    pack = quiet()
+    pack.feed(60, 0.1, asked_a=0)
+    assert pack.manager.sensors.current.error_a == pytest.approx(0.1 * (1 - 1 / math.e), rel=0.01)
+
+
+def test_the_widest_current_that_is_counted_is_the_whole_packs_either_way():
+    assert [watched(parallel=2).feed(1, amps).current_a for amps in (-399, -401)] == [-399, -math.inf]

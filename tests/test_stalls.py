@@ -543,3 +543,23 @@ def test_a_workers_thread_ends_when_idle_and_another_takes_the_next_job(monkeypa
         worker.submit(lambda: threads.append(threading.current_thread()))
         soon(lambda count=count: len(threads) == count and not threads[-1].is_alive())
     assert threads[0].daemon  # or a hung job would keep the program from ending
+
+
+def test_limits_that_were_due_as_the_loop_stalled_are_not_sent_afterwards(rig):
+    rig.stall_estimator_at(2, lambda: rig.stall(4))
+    rig.monitor(7)
+    assert times_s(rig, allowing=True) == [0, 1, 6.25]
+
+
+def test_a_stop_that_fails_after_any_other_error_is_reported(rig):
+    rig.set_at(1, rig.bench, on_write=fail())
+    rig.at(1, fail(ValueError()))
+    with pytest.raises(ValueError) as raised:  # noqa: PT011
+        rig.run()
+    assert ["MAY STILL BE ON" in alert for alert in alerts(raised.value.result)] == [True]
+
+
+def test_the_checks_see_the_last_samples(rig):
+    rig.set_at(0.75, rig.bench, readings={"voltage_v": np.array([3.55])})
+    result = rig.run(["Rest for 0.5 s"], {"checks": [{"signal": "voltage_v", "max": 3.52}]})
+    assert (result.status, result.samples["time_s"][-1]) == ("failed", 0.75)
