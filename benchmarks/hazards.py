@@ -20,6 +20,7 @@ import bms
 import cells
 import hal
 import scenarios
+from bms.pack.tolerance import ToleranceSettings
 from hal.sim.faults import KINDS
 
 MOST_SOC, MOST_K, MOST_NOT_COVERED = 0.10, 10.0, 0.005
@@ -30,6 +31,7 @@ SENSOR_KINDS = ("offset", "drift", "stuck", "dropout", "open-wire")
 INSIDE_A_CELL, AFTER_A_TRIP_S = ("self-discharge", "overheating"), 1800
 MOST_SAMPLES = 12_000  # the period is drawn from those that keep a run this short
 SAFE, UNSTOPPABLE, NOT_COVERED, HARM = "safe", "reported, but no contactor stops it", "not covered", "HARM"
+TOLERANCE = ToleranceSettings()
 load = functools.cache(cells.load)
 
 
@@ -195,11 +197,31 @@ def judge(case):
         verdict = SAFE
     elif trips and not current_a[harmed].any() and any(each["kind"] in INSIDE_A_CELL for each in case.faults):
         verdict = UNSTOPPABLE  # the harm came with the contactor open, and after a trip had been reported
-    elif past_soc.max() <= MOST_SOC and case.duty == "cold charge" and any(never_noisy(case, f) for f in case.faults):
-        verdict = NOT_COVERED
+    elif past_k.max() <= MOST_K:
+        verdict = NOT_COVERED if healthy_twin_v(case, result, int(harmed.argmax())) <= TOLERANCE.ocv_v else HARM
     else:
-        verdict = HARM
+        unseen_cold = case.duty == "cold charge" and any(never_noisy(case, each) for each in case.faults)
+        verdict = NOT_COVERED if unseen_cold and past_soc.max() <= MOST_SOC else HARM
     return verdict, float(past_soc.max()), float(past_k.max()), [event["fault"] for event in trips]
+
+
+def healthy_twin_v(case, result, until):
+    """How close healthy cells come to every voltage read before the harm, at their worst sample.
+
+    Each cell's twin has any start, and a capacity and a resistance within the tolerance. It must not be harmed itself.
+    """
+    cell, rows = load(case.cell), slice(0, until + 1, 1 + until // 500)
+    time_s, current_a = result.samples["time_s"][: until + 1], np.nan_to_num(result.samples["current_a"][: until + 1])
+    read_v, (empty, full) = result.samples["voltage_v"][rows].T, soc_range(cell)
+    resistances = np.geomspace(1 / TOLERANCE.max_resistance, TOLERANCE.max_resistance, 25)[:, None, None]
+    closest_v = np.full(case.series, math.inf)
+    for capacity in np.linspace(TOLERANCE.min_capacity, TOLERANCE.max_capacity, 16):
+        for start in np.linspace(0, 1, 101):
+            soc, model_v = (each[rows] for each in cell.simulate(time_s, current_a / capacity, case.ambient_c, start))
+            if empty - MOST_SOC <= soc.min() and soc.max() <= full + MOST_SOC:
+                twin_v = cell.ocv_v(soc) + resistances * capacity * (model_v - cell.ocv_v(soc))
+                closest_v = np.fmin(closest_v, np.nanmax(np.abs(twin_v - read_v), axis=2).min(axis=0))
+    return float(closest_v.max())
 
 
 def never_noisy(case, fault):

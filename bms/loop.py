@@ -1,5 +1,6 @@
 """The one loop that serves a simulation, a live bench and a replay."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -43,6 +44,7 @@ class Loop:
         self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
         self._time_s, self._commanded, self._connected = 0.0, False, False
         self._watchdog: LoopWatchdog | None = None
+        self._clock_moved_s = math.inf  # on the wall's clock
 
     def run(self, afterwards: Callable[[Result], None]) -> Result:
         """However this ends, the bench is made safe first and the record whole next. Then an exception goes on up."""
@@ -68,6 +70,8 @@ class Loop:
 
     def _tick(self, sample: Sample) -> None:
         bench, manager, watchdog = self._bench, self._manager, self._watchdog
+        if watchdog:
+            self._require_running_clock(sample.time_s)
         self._time_s, due_s = sample.time_s, 0.0
         manager.protect(sample)
         if watchdog:
@@ -93,6 +97,14 @@ class Loop:
         self._viewer.show(status, lambda: self._driver.progress)
         if watchdog:
             self._stop_watchdog()
+
+    def _require_running_clock(self, time_s: float) -> None:
+        """Every debounce, time-out and step goes by the bench's clock, so none would ever end."""
+        now_s, info = time.monotonic(), self._bench.info
+        if time_s != self._time_s or now_s < self._clock_moved_s:
+            self._clock_moved_s = now_s
+        elif now_s - self._clock_moved_s > info.stale_after_s:
+            raise BenchError(f"the clock of {info.name} stands still at {time_s:g} s. Each sample's time_s must rise.")
 
     def _write(self, command: Command) -> None:
         self._commanded, self._connected = True, bool(command.contactor)

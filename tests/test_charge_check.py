@@ -74,6 +74,7 @@ def test_the_coldest_sensor_sets_the_largest_drop_and_the_hottest_the_least():
     for options, heat_c in (({}, [0, 45]), ({"sensors": 0}, 25)):
         pack = settled(-1, cell=cell, heat_c=heat_c, **options)
         assert width(pack, -1, heat_c=heat_c) == AT_REST + 0.5 * (3 * (0.16 + 0.06) - 0.02 / 3)
+    assert width(settled(-1, cell=cell), -1) == AT_REST + 0.5 * (3 * TOTAL_V - INSTANT_V / 3)
 
 
 def after_drawing(fraction, volts, make=watched, start_v=3.5, offset_a=0.0, settings=(), bleed_a=None):

@@ -1,5 +1,6 @@
 """Faults judged by the simulator's truth, and healthy packs that must not trip. docs/safety.md has the full runs."""
 
+import functools
 import importlib
 import json
 
@@ -115,3 +116,10 @@ def test_no_cross_check_trips_on_a_healthy_measured_log(data, log, name):
     replayed = bms.replay(hal.read_log(data(f"cells/{log}.csv")), cell=cells.load(name), estimator="coulomb")
     found = json.dumps(events_of(replayed, "trip"))
     assert not any(word in found for word in ("stuck", "jump", "mismatch"))
+
+
+def test_a_drift_is_called_not_covered_only_if_a_healthy_cell_reads_the_same(hazards, monkeypatch):
+    off = {"protection": {"charge-mismatch": {"enabled": False}}}
+    monkeypatch.setattr(bms, "run", functools.partial(bms.run, pack=off))
+    drift = {"kind": "drift", "sensor": "voltage", "per_hour": -0.8}
+    assert hazards.judge(endless(hazards, "nca-18650", "Charge", drift))[0] == hazards.HARM

@@ -1,5 +1,6 @@
 """Whatever stalls or fails beside the loop, a trip is on time and the current stops. Times are the rig's own."""
 
+import dataclasses
 import json
 import math
 import struct
@@ -563,3 +564,12 @@ def test_the_checks_see_the_last_samples(rig):
     rig.set_at(0.75, rig.bench, readings={"voltage_v": np.array([3.55])})
     result = rig.run(["Rest for 0.5 s"], {"checks": [{"signal": "voltage_v", "max": 3.52}]})
     assert (result.status, result.samples["time_s"][-1]) == ("failed", 0.75)
+
+
+@pytest.mark.parametrize("from_s", [0, 1])
+def test_a_clock_that_stands_still_stops_the_current(rig, monkeypatch, from_s):
+    read = rig.bench._read
+    monkeypatch.setattr(rig.bench, "_read", lambda: dataclasses.replace(read(), time_s=min(rig.now_s, from_s)))
+    result = rig.run()
+    assert (result.status, "stands still" in result.summary["reason"]) == ("bench-failed", True)
+    assert rig.bench.stopped_s == from_s + 3.25

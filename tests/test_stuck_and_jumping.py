@@ -378,3 +378,53 @@ def test_a_dead_current_sensor_does_not_switch_a_cross_check_off_while_an_invert
         for reading_v in [3.5] * 3 + [3.0] * 3 + [*np.linspace(3, 3.9, 40)]:
             pack.feed(volts=reading_v, **more)
         assert pack.status.trips == ("voltage-jump",) * trips
+
+
+@BOTH_WAYS
+def test_what_a_load_did_before_the_last_reading_explains_no_jump(way):
+    before = [
+        {"samples": 60, "current_a": -way * 2.0, "dt_s": 10},
+        {"samples": 2, "current_a": -way * 2.0, "dt_s": AT_ONCE},
+    ]
+    assert least_jump_v(way, before=before, current_a=-way * 2.0) == 0.07
+
+
+def test_a_steep_last_knee_explains_no_jump_far_from_it():
+    knee = linear_cell({"ocv_v": {"soc": [0, 0.98, 1], "values": [3, 3.4, 3.6]}})
+    assert least_jump_v(1, cell=knee, start_v=3.2) == 0.07
+
+
+def test_the_drop_that_explains_a_jump_is_that_at_the_cells_temperature():
+    cell = linear_cell({"r0_ohm": {"temperature_c": [0, 25], "values": [0.08, 0.02]}})
+    assert least_jump_v(-1, cell=cell, current_a=2.0) == 0.07 + 3 * FAST_V
+
+
+def test_the_drop_and_the_charge_add_up_in_what_a_voltage_must_follow():
+    pack = watched()
+    pack.feed()
+    pack.feed(361, 1.0)
+    assert unseen_v(pack) == pytest.approx(0.05 + pack.manager.cell.resistance_ohm())
+
+
+@pytest.mark.parametrize("current_a", [0.01, -0.01])
+def test_a_small_commanded_current_counts_either_way_and_a_bleed_adds_to_a_discharge(current_a):
+    pack = running(cell=FLAT)
+    pack.feed(2, current_a)
+    pack.feed(1, current_a, 3.501)
+    pack.feed(1, current_a, 3.501, dt_s=3600, bleed_a=np.full(3, 0.03))
+    assert unseen_v(pack) == pytest.approx(0.5 * (0.03 + current_a) / 2, rel=0.01)
+
+
+def test_a_still_temperature_is_taken_to_have_warmed_for_the_heat_that_follows():
+    cell = WARMING.replace(circuit={"r0_ohm": {"temperature_c": [25, 30], "values": [0.02, 0.005]}})
+    pack = watched(cell=cell)
+    pack.feed(500, 6.0, dt_s=10)
+    warm_k = 6 * 3 * (FAST_V - 0.03 + (0.1 - FAST_V) / 2) / 0.1
+    assert pack.manager.sensors.response.heating_k == pytest.approx(warm_k, abs=0.01)
+
+
+def test_a_temperature_that_jumps_back_ends_its_mismatch():
+    pack = watched()
+    for reading_c in (59, 40, 59):
+        pack.feed(3, heat_c=reading_c)
+    assert (pack.manager.cross_checks.heat.beyond[0], pack.manager.cross_checks.heat.range_c) == (-math.inf, (59, 59))
