@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from by_hand import watched
 from live_rig import BROADCAST, Bench, Rig
-from support import events_of, simulate
+from support import LIMITS, events_of, linear_cell, simulate
 
 import bms
 import cells
@@ -122,3 +122,9 @@ def test_a_run_with_a_latched_trip_gets_no_current_until_reset_trips(cli):
     held = cli("run", "rest.toml", *common, "--json")
     assert (held.status, held.json["reason"]) == (1, "Protection tripped: over-voltage.")
     assert cli("run", "rest.toml", *common, "--reset-trips").status == 0
+
+
+def test_limits_that_were_only_inferred_arm_nothing(rig):
+    with pytest.raises(InputError, match="max_charge_a were only inferred"):
+        rig.run(cell=linear_cell(limits={**LIMITS, "inferred": ["max_charge_a"]}))
+    assert rig.bench.told == []

@@ -199,3 +199,18 @@ def test_waiting_does_not_end_a_mismatch():
     found = mismatch(pack, 3.3)
     pack.feed(360, volts=3.3)
     assert mismatch(pack, 3.3) == pytest.approx(found, abs=0.001) != 0
+
+
+def test_the_drops_are_those_at_the_nearest_five_degrees_and_60_percent():
+    table = {"soc": [0.3, 0.6], "temperature_c": [0, 50], "values": [[0.2, 0.06], [0.2, 0.01]]}
+    response = watched(cell=linear_cell({"r0_ohm": table})).manager.sensors.response
+    at_25_v = response.drops(25).instant_v
+    assert [response.drops(at_c).instant_v for at_c in (2, 24, NAN, 49)] == pytest.approx(
+        [0.12, at_25_v, at_25_v, 0.02]
+    )
+    assert 0.03 < at_25_v < 0.08
+
+
+def test_beyond_full_and_empty_the_ocv_goes_on_at_its_mean_slope():
+    cell = linear_cell({"ocv_v": {"soc": [0, 0.001, 0.999, 1], "values": [3, 3.1, 3.4, 3.5]}})
+    assert watched(cell=cell).manager.sensors.response.soc_at_ocv(np.array([2.9, 3.6])) == pytest.approx([-0.2, 1.2])

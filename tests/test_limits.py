@@ -352,3 +352,20 @@ def test_pylontech_allows_no_current_while_a_value_is_unknown(name, left_out):
 def test_a_contactor_that_was_last_seen_open_allows_nothing_until_it_is_seen_closed():
     pack = watched()
     assert [pack.amps(contactor_closed=seen)[0] > 0 for seen in (None, False, None, True, None)] == [1, 0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("rule", "bit"),
+    [
+        *[("over-voltage", 1), ("under-voltage", 2), ("over-temperature", 3), ("hot-charge", 3), ("cold-charge", 4)],
+        *[("under-temperature", 4), ("discharge-over-current", 7), ("charge-over-current", 8), ("lost-link", 11)],
+    ],
+)
+def test_pylontech_raises_the_flag_that_its_public_dbc_has_for_each_fault(rule, bit):
+    flags = [struct.unpack("<HH", frames(**{kind: (rule,)})[0x359][:4]) for kind in ("trips", "warnings")]
+    assert flags == [(1 << bit, 0), (0, 1 << bit)]
+
+
+def test_pylontechs_health_is_capped_and_a_huge_discharge_does_not_wrap():
+    assert [struct.unpack("<HH", frames(capacity=each)[0x355]) for each in (0.9, 1.2)] == [(50, 90), (50, 100)]
+    assert struct.unpack("<hhh", frames(current_a=5000.0)[0x356])[1] == -32768
