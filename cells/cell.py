@@ -343,6 +343,11 @@ def _broadcast(**given: ArrayLike) -> list[Floats]:
         raise InputError(f"{' and '.join(given)} must be numbers, or arrays whose shapes fit together.") from None
 
 
+def require_cell(cell: object) -> None:
+    if not isinstance(cell, Cell):
+        raise InputError(f"cell must be a Cell, as cells.load() returns, not {cell!r:.60}.")
+
+
 def thermal_of(cell: Cell) -> Thermal:
     """The cell file's thermal figures, or else those of a typical cell of that capacity in still air."""
     size_ah = cell.capacity_ah

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from cells import Cell
+from cells.cell import require_cell
 from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
 from cells.support.settings import Settings
@@ -93,8 +94,7 @@ class Estimator(ABC):
         from cells.support.pinned import pinned
         from estimators.kernels.readings import Bounds, new_memory
 
-        if not isinstance(cell, Cell):
-            raise InputError(f"cell must be a Cell, as cells.load() returns, not {cell!r:.60}.")
+        require_cell(cell)
         if not isinstance(n_cells, Integral) or n_cells < 1:
             raise InputError(f"n_cells must be a whole number from 1 up, not {n_cells!r}.")
         self.cell, self.n_cells = cell, int(n_cells)
@@ -145,7 +145,7 @@ class Estimator(ABC):
         return self._estimate(block[:, 0])
 
     def run(self, time_s: Any, current_a: Any, voltage_v: Any, temperature_c: Any = None) -> Estimate:
-        """`step` over a whole log. The first sample follows any earlier one with no time between.
+        """`step` over a whole log. It continues from the present state, and the first sample has `dt_s = 0`.
 
         Args:
             time_s: Times that never fall, (samples,).

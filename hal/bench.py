@@ -30,7 +30,7 @@ class BenchError(Exception):
 @keyword_aliases(sign_unverified="sign_in_doubt", real_time="paced")
 @dataclass(frozen=True)
 class BenchInfo:
-    """What a bench declares of itself. The defaults are the cautious ones.
+    """Describes a bench. By default it is real, takes commands, and has no temperature sensor, watchdog or contactor.
 
     Attributes:
         name: What messages call it.
@@ -38,8 +38,8 @@ class BenchInfo:
         parallel: The cells in each group.
         sensors: How many temperatures it measures.
         period_s: The usual time from one sample to the next.
-        refresh_s: How long the slowest channel takes to come round, if that is longer than a period.
-        real: It may be wired to real cells.
+        refresh_s: The time between updates of the slowest channel, if that is longer than a period.
+        real: It may be wired to real cells, so a run must be armed.
         actuator: It takes commands.
         watchdog: It stops the current by itself when commands stop.
         contactor: It has a contactor, and a precharge circuit.
@@ -133,8 +133,9 @@ class BenchOptions(Settings):
 class Bench(ABC):
     """A source of samples that may take commands. Use it in a `with` block, which leaves it safe.
 
-    A back end writes `_read`, which waits for the next sample. It adds `_write` if it takes commands, and `_close` if
-    it holds a port. Its own `Options` class declares the keys of its bench file.
+    A back end writes `_read()`, which waits for the next `Sample` and returns it. It adds `_write(command)` if it takes
+    commands, and `_close()` if it holds a port. Its own `Options` class declares the keys of its bench file. Open it
+    with `open_bench("module:Class")`, or as `Mine(Mine.Options())`.
 
     Args:
         info: What it declares of itself.
@@ -175,6 +176,7 @@ class Bench(ABC):
         """Wait for the next sample. Return None when there will be no more, or raise BenchError."""
 
     def _write(self, command: Command) -> None:
+        """Carry out the command in whichever `Mode` it has, or raise BenchError. `Command()` must stop the current."""
         raise InputError(f"{self.info.name} takes no commands.")
 
     def _close(self) -> None:  # noqa: B027
@@ -194,8 +196,9 @@ class Bench(ABC):
             raise InputError(f"{self.info.name} takes no commands, so it cannot run a scenario.")
         if self.info.real and not self.info.sensors and not self.options.no_temperature:
             raise InputError(
-                f"{self.info.name} measures no temperature, so nothing will stop an overheating cell. To drive it all "
-                "the same, write no_temperature = true in its bench file."
+                f"{self.info.name} measures no temperature, so nothing will stop an overheating cell. If it has "
+                "sensors, map them in its bench file, or in a bench of your own give BenchInfo(sensors=...). To drive "
+                "it without, write no_temperature = true in its bench file."
             )
 
     def read(self) -> Sample | None:
@@ -210,10 +213,13 @@ class Bench(ABC):
         self._require_open()
         sample = self._read()
         if sample is not None:
+            if not hasattr(sample, "voltage_v"):
+                raise BenchError(f"_read of {self.info.name} must return a hal.Sample or None, not {sample!r:.60}.")
             if len(sample.voltage_v) != self.info.series or len(sample.temperature_c) != self.info.sensors:
                 raise BenchError(
                     f"{self.info.name} declared {self.info.series} voltages and {self.info.sensors} temperatures, "
-                    f"but gave {len(sample.voltage_v)} and {len(sample.temperature_c)}."
+                    f"but gave {len(sample.voltage_v)} and {len(sample.temperature_c)}. "
+                    "Its BenchInfo's series and sensors must match its samples."
                 )
             if not self._time_s <= sample.time_s < math.inf:
                 raise BenchError(f"the clock of {self.info.name} went from {self._time_s:g} s to {sample.time_s:g} s.")

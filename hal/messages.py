@@ -41,7 +41,7 @@ class Sample:
 
 
 class Mode(IntEnum):
-    """A setpoint's value: none, the pack's amps or watts (positive on discharge), or the highest cell's volts."""
+    """`OFF`, `CURRENT` (the pack's A), `POWER` (the pack's W) or `VOLTAGE` (the highest cell's V)."""
 
     OFF = 0
     CURRENT = 1  # the pack's amps, positive on discharge
@@ -50,7 +50,7 @@ class Mode(IntEnum):
 
 
 class Contactor(IntEnum):
-    """What the contactor is told to do."""
+    """What the contactor is told to do: `OPEN`, `PRECHARGE` or `CLOSED`."""
 
     OPEN = 0
     PRECHARGE = 1

@@ -1,5 +1,6 @@
 """Opens a bench from a name, an address or a bench file."""
 
+import os
 import re
 from contextlib import nullcontext
 from pathlib import Path
@@ -73,7 +74,11 @@ def bench_options(bench: PathLike, **options: Any) -> tuple[type[Bench], Any]:
 
 
 def _stated(bench: PathLike) -> dict[str, Any]:
+    if not isinstance(bench, str | os.PathLike):
+        raise InputError(f"bench must be a name, 'module:Class' or a bench file's path, not {bench!r:.60}.")
     text, path = str(bench), Path(bench)
+    if path.suffix == ".py":
+        raise InputError(f"name the class in {text}, as {path.stem}:Class.")
     kind, colon, address = text.partition(":")
     if isinstance(bench, str) and kind in REGISTRY.names():
         return {"kind": kind, "address": address} if colon else {"kind": kind}

@@ -20,6 +20,7 @@ from bms.pack.sensing.sensors import Sensors
 from bms.pack.settings import PackSettings
 from bms.pack.state_store import StateStore
 from cells import Cell
+from cells.cell import require_cell
 from cells.support.events import Event
 from cells.support.files import PathLike
 from estimators import Estimate
@@ -117,6 +118,7 @@ class PackManager:
         tuning: Tuning | None = None,
         settings: PathLike | Mapping[str, Any] | None = None,
     ) -> None:
+        require_cell(cell)
         self.cell, self.bench = cell, bench
         self.settings = chosen = PackSettings.of(settings)
         self.sensors = Sensors(cell, bench)

@@ -39,6 +39,9 @@ class Result:
     samples: Mapping[str, Floats]
     events: Sequence[Event]
 
+    def __repr__(self) -> str:
+        return f"<Result of {self.summary['name']!r}: {self.status}, {self.summary['samples']:,} samples>"
+
     @property
     def status(self) -> str:
         """`done`, `failed`, `tripped`, `bench-failed`, `record-failed`, `interrupted` or `error`."""

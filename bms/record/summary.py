@@ -51,7 +51,7 @@ class HealthSummary(TypedDict):
 
 
 class Summary(TypedDict):
-    """What a run found. It is a plain dict, in which a number that is not known is None.
+    """What a run found. It is a plain dict with these keys, in which a number that is not known is None.
 
     Attributes:
         format: The run folder's format version.

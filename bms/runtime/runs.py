@@ -14,7 +14,7 @@ from bms.record.result import Result
 from bms.runtime.arming import describe_armed, require_armed
 from bms.runtime.controllers import Monitor, RunController
 from bms.runtime.scenario_runner import ScenarioRunner
-from bms.runtime.setup import Setup
+from bms.runtime.setup import Setup, require_bench
 from bms.runtime.viewer import Viewer
 from cells import Cell
 from cells.support import units
@@ -49,7 +49,7 @@ def run(
     Args:
         scenario: The steps, faults and checks.
         bench: An open bench that takes commands.
-        cell: The cell that the pack manager is told of.
+        cell: The cell's model and limits, from `cells.load`.
         start_soc: Where the pack truly starts, as a fraction or such as `"80 %"`.
         estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
             one, which the limits and balancing go by. The others are only scored.
@@ -114,7 +114,7 @@ def replay(
 
     Args:
         log: A `hal.Log`, or the path of a file that `hal.read_log` reads with no options.
-        cell: The cell that the pack manager is told of.
+        cell: The cell's model and limits, from `cells.load`.
         parallel: The cells in each parallel group, if the log does not say. By default 1.
         estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
             one, which the limits and balancing go by. The others are only scored.
@@ -171,7 +171,7 @@ def monitor(
 
     Args:
         bench: An open bench.
-        cell: The cell that the pack manager is told of.
+        cell: The cell's model and limits, from `cells.load`.
         duration: In seconds, or such as `"2 h"`. Left out, it goes on until Ctrl-C.
         estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
             one, which the limits and balancing go by. The others are only scored.
@@ -193,6 +193,7 @@ def monitor(
     """
     with located("duration"):
         duration_s = parse_duration_s(duration) or math.inf
+    require_bench(bench)
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
         setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
         return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), setup.period_warnings())

@@ -16,7 +16,7 @@ from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
 from bms.runtime.loop import Loop, is_live
 from bms.runtime.viewer import Viewer
-from cells import Cell
+from cells import Cell, InputError
 from cells.support.files import PathLike
 
 
@@ -34,6 +34,11 @@ class Options(TypedDict, total=False):
     viewer: Viewer | None
 
 
+def require_bench(bench: object) -> None:
+    if not hasattr(bench, "info"):
+        raise InputError(f"bench must be an open Bench, as hal.open_bench() returns, not {bench!r:.60}.")
+
+
 @dataclass
 class Setup:
     bench: hal.Bench
@@ -49,6 +54,7 @@ class Setup:
     reset_trips: bool = False
 
     def __post_init__(self) -> None:
+        require_bench(self.bench)
         self.manager = self._new_manager()
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)

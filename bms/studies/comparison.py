@@ -15,6 +15,7 @@ from bms.studies.ranking import Rank, ranking, ranking_warnings, run_trials
 from bms.studies.results import tidy, write_table
 from bms.studies.trials import with_reference
 from cells import Cell, InputError
+from cells.cell import require_cell
 from cells.support import units
 from cells.support.errors import located, unknown
 from cells.support.files import PathLike
@@ -55,7 +56,7 @@ def compare(
 
     Args:
         logs: One or several, each a `hal.Log` or a file's path.
-        cell: The cell that the estimators are told of.
+        cell: The cell's model and limits, from `cells.load`.
         estimator: Names, `module:Class` names or `Estimator` classes.
         tuning: Tuning values, by the estimator's name.
         start_soc: The true start of the logs that have no `soc_ref`, as a fraction or such as `"80 %"`.
@@ -77,6 +78,7 @@ def compare(
         >>> [row["name"] for row in bms.compare(log, cell=cell, estimator=["coulomb", "ekf"]).ranking]
         ['ekf', 'coulomb']
     """
+    require_cell(cell)
     strategies, tuning = listed_strategies(estimator), tuning or {}
     for name in tuning.keys() - (names := set(map(name_of, strategies))):
         raise unknown("estimator to tune", name, names)
@@ -86,10 +88,10 @@ def compare(
         require_unused(out)
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
-    given = [logs] if isinstance(logs, hal.Log | str | os.PathLike) else list(logs)
+    given = list(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else [logs]
+    if not given or not all(isinstance(each, hal.Log | str | os.PathLike) for each in given):
+        raise InputError(f"logs must be at least one hal.Log or path, such as a run's samples.csv, not {logs!r:.60}.")
     read = [with_step_starts(each if isinstance(each, hal.Log) else hal.read_log(each)) for each in given]
-    if not read:
-        raise InputError("a comparison needs at least one log.")
     if start is not None and all(log.soc_ref is not None for log in read):
         raise InputError("--start-soc is for a log with no soc_ref, and these have their own. Leave it out.")
     warnings = [warning for log in read for warning in log.warnings] + [

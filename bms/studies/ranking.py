@@ -132,6 +132,8 @@ def ranking_warnings(trials: Sequence[Trial]) -> Iterator[str]:
     """Reasons not to believe the ranking."""
     for log in dict.fromkeys(trial.log for trial in trials):
         yield from poor_model((each.scores.get("voltage_rmse_mv") for each in trials if each.log == log), f" in {log}")
+        if not any(each.log == log and each.condition == "mid-run" for each in trials):
+            yield f"{log} is too short for the condition mid-run, which needs 15 minutes after its start."
     for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
         failure = next((each.failure for each in trials if each.estimator == name and each.failure), "")
         cause = f"raised {failure}" if failure else "did not always give a SOC between 0 and 1"

@@ -8,10 +8,11 @@ Kind = Literal[
 
 
 class Event(TypedDict, total=False):
-    """Something that happened in a run. It is a plain dict, and which keys it has depends on its `kind`.
+    """Something that happened in a run. It is a plain dict, as in `event["kind"]`, and its keys depend on its kind.
 
     Attributes:
-        kind: What sort of thing happened. A `warning` is a protection rule's, and an `alert` is any other warning.
+        kind: `state`, `warning`, `trip` or `cleared` from protection; `step`, `step-end`, `comparison` or `injected`
+            from the scenario; `alert` for any other warning; `note`, `bench`, and last `end`.
         message: What happened, in words.
         time_s: When, on the bench's clock. It is added as the event is recorded.
         fault: The protection rule's name, for `warning`, `trip` and `cleared`.

@@ -24,6 +24,8 @@ class Registry(Generic[Base]):
         if target is None:
             raise unknown(self._kind, name, self.names(), ", or name your own as module:Class")
         module, _, attribute = target.partition(":")
+        if module.endswith(".py") and Path(module).is_file():
+            raise InputError(f"name the {self._kind}'s module without .py, as {Path(module).stem}:{attribute}.")
         try:
             found = getattr(_import(module), attribute)
         except Exception as error:  # a user's module can fail in any way

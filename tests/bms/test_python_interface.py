@@ -14,6 +14,7 @@ from support import events_of, linear_cell, simulate
 import bms
 import estimators
 import hal
+import scenarios
 from cells import InputError
 
 CELL = linear_cell()
@@ -96,7 +97,9 @@ def test_the_command_shows_a_failed_row_even_if_no_strategy_works(cli, log):
         ({"estimator": "ekf", "tuning": {"ekf": {"nose": 1}}}, "nose"),
         ({"tuning": {"pf": {}}}, "estimator to tune"),
         ({"parallel": 0}, "parallel"),
-        ({"logs": []}, "at least one log"),
+        ({"logs": []}, "at least one"),
+        ({"logs": 5}, "samples.csv"),
+        ({"cell": "nca-18650"}, "cells.load"),
     ],
 )
 def test_a_comparison_refuses_bad_input(log, keywords, cause):
@@ -126,3 +129,34 @@ def test_wanted_still_opens_and_closes_the_contactor():
     for wanted, state in ((False, "standby"), (True, "run")):
         pack.manager.wanted = wanted
         assert (pack.feed().state, pack.manager.wanted) == (state, wanted)
+
+
+def test_a_comparison_says_when_it_leaves_a_condition_out(log):
+    (warning,) = bms.compare(log, cell=CELL, estimator="ekf").warnings
+    assert "too short for the condition mid-run" in warning
+
+
+class Bare(hal.Bench):
+    def _read(self):
+        return 0.0, 0.0, [3.5], []
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda: bms.run(scenarios.load("cccv"), "sim", cell=CELL), "hal.open_bench"),
+        (lambda: bms.monitor("sim", cell=CELL), "hal.open_bench"),
+        (lambda: bms.run(scenarios.load("cccv"), hal.open_bench(cell=CELL), cell="nca-18650"), "cells.load"),
+        (lambda: hal.open_bench(Bare), "module:Class"),
+        (lambda: hal.open_bench("toy.py"), "toy:Class"),
+        (lambda: estimators.create(f"{__file__}:Raising", CELL), "test_python_interface:Raising"),
+        (lambda: Bare(hal.BenchInfo("bare", 1)).read(), "hal.Sample"),
+    ],
+)
+def test_a_newcomers_mistake_is_told_the_way_out(mistake, cause):
+    with pytest.raises((InputError, hal.BenchError), match=cause):
+        mistake()
+
+
+def test_a_result_is_short_to_print():
+    assert repr(simulate(["Rest for 1 s"])) == "<Result of 'test': done, 4 samples>"

@@ -33,8 +33,8 @@ class _Suspect:
 class _Jumps(ABC):
     """`offsets` holds the sum of each channel's jumps, so one that jumps back is right again."""
 
-    def __init__(self, sensors: Sensors, channels: Channels, least: float, says: str) -> None:
-        self._sensors, self._channels, self._least, self._says = sensors, channels, least, says
+    def __init__(self, sensors: Sensors, channels: Channels, least: float, message: str) -> None:
+        self._sensors, self._channels, self._least, self._message = sensors, channels, least, message
         self.offsets = np.zeros(len(channels.held))
         self._any = False
         self._suspects: dict[int, _Suspect] = {}
@@ -73,7 +73,7 @@ class _Jumps(ABC):
         self._any = bool(self.offsets.any())
         if self.offsets[n] and not self._told:
             self._told = True
-            events.append({"kind": "alert", "message": self._says.format(channel=n + 1, size=size)})
+            events.append({"kind": "alert", "message": self._message.format(channel=n + 1, size=size)})
 
 
 def _furthest_past(limits: tuple[float, float], low: Floats, high: Floats) -> Finding:
@@ -95,8 +95,8 @@ class VoltageJumps(_Jumps):
     _SOC_ERROR = 0.02  # on a knee of the OCV, relaxing moves the voltage as this much charge would
 
     def __init__(self, cell: Cell, sensors: Sensors, tolerance: ToleranceSettings) -> None:
-        says = "The reading of cell {channel} jumped by {size:+.3f} V, which the current does not explain. Check it."
-        super().__init__(sensors, sensors.voltages, self._LEAST_V, says)
+        message = "The reading of cell {channel} jumped by {size:+.3f} V, which the current does not explain. Check it."
+        super().__init__(sensors, sensors.voltages, self._LEAST_V, message)
         self._limits_v, self._tolerance = (cell.limits.min_voltage_v, cell.limits.max_voltage_v), tolerance
         self._loads, self._settled_s = deque[_Load](), -math.inf
         self.beyond = _WITHIN_LIMITS
@@ -159,8 +159,8 @@ class TemperatureJumps(_Jumps):
     _LEAST_K, _FASTEST_K_PER_S, _NOTICEABLE_K = 3.0, 0.2, 2.0
 
     def __init__(self, cell: Cell, sensors: Sensors) -> None:
-        says = "Temperature sensor {channel} jumped by {size:+.1f} K, which is faster than a cell can. Check it."
-        super().__init__(sensors, sensors.temperatures, self._LEAST_K, says)
+        message = "Temperature sensor {channel} jumped by {size:+.1f} K, which is faster than a cell can. Check it."
+        super().__init__(sensors, sensors.temperatures, self._LEAST_K, message)
         self._working_c, self._charging_c = cell.limits.working_range_c, cell.limits.charging_range_c
         self.beyond = _WITHIN_LIMITS
 

@@ -39,21 +39,41 @@ class RuleSettings(Settings):
 
 @dataclass(frozen=True)
 class Rule:
+    """One protection: a signal, and the levels at which it warns and trips.
+
+    Attributes:
+        name: What events and the pack file call it.
+        signal: Gives the worst value now, and the index from 0 of the cell or sensor that has it.
+        message: A format string. It may use `{value}`, `{level}`, and `{channel}`, which counts from 1.
+        unit: That of the signal and the levels, as a pack file may write it.
+        warn: The warning level, or None for no warning.
+        trip: The trip level, or None for no trip.
+        hysteresis: How far back within a level the signal must come to clear it.
+        debounce_s: How long the signal must be beyond a level.
+        worse: 1 if higher values are worse, -1 if lower ones are.
+        latch: Whether a trip waits for a reset.
+        forbids: The directions in which its trip allows a monitored pack no current.
+        of_a_limit: It holds one of the cell's limits, so that a single reading can start its debounce.
+        under_load: It trips only while current flows, since only then can the fault do harm.
+        i2t: Pulses shorter than the debounce time add up, as they do in a fuse.
+        opposite_a: A current this large in the other direction lets none of that sum cool off.
+    """
+
     name: str
-    signal: Callable[[], Finding]  # the worst value, and its channel
-    says: str  # a format, with {value}, {channel} and {level}
+    signal: Callable[[], Finding]
+    message: str
     unit: str
     warn: float | None
     trip: float | None
     hysteresis: float
     debounce_s: float
-    worse: int = 1  # 1 if higher values are worse, -1 if lower ones are
+    worse: int = 1
     latch: bool = True
-    forbids: tuple[Direction, ...] = ("discharge", "charge")  # what its trip denies a pack that is only watched
-    of_a_limit: bool = False  # it holds one of the cell's limits, and so a single reading can start its debounce
-    under_load: bool = False  # it trips only while current flows, since only then can it do harm
-    i2t: bool = False  # pulses shorter than the debounce time add up, as they do in a fuse
-    opposite_a: float = math.inf  # a current this large the other way lets none of that sum cool off
+    forbids: tuple[Direction, ...] = ("discharge", "charge")
+    of_a_limit: bool = False
+    under_load: bool = False
+    i2t: bool = False
+    opposite_a: float = math.inf
 
     def changed(self, settings: RuleSettings) -> Self:
         changes: dict[str, Any] = settings.model_dump(exclude_none=True, exclude={"enabled"})
@@ -157,9 +177,9 @@ class FaultMonitor:
     def _raised(
         self, kind: Literal["warning", "trip"], value: float, channel: int, level: float | None, more: str = ""
     ) -> Event:
-        message = f"{self.rule.name}: {self.rule.says.format(value=value, channel=channel + 1, level=level)}{more}"
+        message = f"{self.rule.name}: {self.rule.message.format(value=value, channel=channel + 1, level=level)}{more}"
         event: Event = {"kind": kind, "fault": self.rule.name, "message": message}
-        if "{channel" in self.rule.says:
+        if "{channel" in self.rule.message:
             event["channel"] = channel + 1
         return event
 

@@ -16,6 +16,17 @@ _PLAUSIBLE_C = (-55.0, 150.0)
 
 
 class Sensors:
+    """The pack's latest readings, which are all that a protection rule may go by.
+
+    Attributes:
+        voltages: The cells'. `held` is each last plausible reading. `lowest` and `highest` are a value and its index.
+        temperatures: Likewise, the sensors'.
+        current: The pack's. `held_a` is the last reading, and `commanded_a` what was asked for.
+        contactor_closed: This sample's feedback, or None.
+        time_s: This sample's time.
+        dt_s: The time since the sample before.
+    """
+
     def __init__(self, cell: Cell, bench: BenchInfo) -> None:
         self.voltages = Channels(bench.series, cell.limits.plausible_v)
         self.temperatures = Channels(bench.sensors, _PLAUSIBLE_C)

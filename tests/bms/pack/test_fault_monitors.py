@@ -14,7 +14,7 @@ class Watch:
 
     def __init__(self, settings=(), **keys):
         self.value, self.events = 0.0, []
-        usual = {"says": "{value:g} is beyond {level:g}", "unit": "A", "warn": 8, "trip": 10, "hysteresis": 1}
+        usual = {"message": "{value:g} is beyond {level:g}", "unit": "A", "warn": 8, "trip": 10, "hysteresis": 1}
         rule = Rule("it", lambda: (self.value, 4), **{**usual, "debounce_s": 2, **keys})
         self.protection = Protection([rule], {"it": RuleSettings.parse(dict(settings))})
 
@@ -113,7 +113,7 @@ def test_each_change_is_told_once_with_the_value_and_the_level():
 
 
 def test_an_event_numbers_its_channel_from_one():
-    event = Watch(says="cell {channel}").feed(11, 11, 11).events[-1]
+    event = Watch(message="cell {channel}").feed(11, 11, 11).events[-1]
     assert (event["channel"], event["message"]) == (5, "it: cell 5")
 
 

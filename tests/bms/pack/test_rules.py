@@ -335,8 +335,8 @@ def test_a_trip_of_the_contactor_or_the_command_can_be_reset_once_its_cause_is_g
 
 
 def test_every_rule_has_words_of_its_own_or_of_its_pair():
-    says = [monitor.rule.says for monitor in Pack(without=()).manager.protection.monitors]
-    assert len(says) - len(set(says)) == 3  # of voltage, of temperature, and of temperature while charging
+    message = [monitor.rule.message for monitor in Pack(without=()).manager.protection.monitors]
+    assert len(message) - len(set(message)) == 3  # of voltage, of temperature, and of temperature while charging
 
 
 def test_only_the_rules_on_a_cells_limits_set_the_time_that_a_stall_may_take():
