@@ -428,3 +428,27 @@ def test_a_temperature_that_jumps_back_ends_its_mismatch():
     for reading_c in (59, 40, 59):
         pack.feed(3, heat_c=reading_c)
     assert (pack.manager.cross_checks.heat.beyond[0], pack.manager.cross_checks.heat.range_c) == (-math.inf, (59, 59))
+
+
+@BOTH_WAYS
+def test_a_jump_is_found_while_the_other_cells_move_too(way):
+    pack = watched()
+    pack.feed(2)
+    pack.feed(3, volts=[3.5 + way * 0.3, 3.501, 3.51])
+    assert pack.manager.cross_checks.voltage.offsets.tolist() == [pytest.approx(way * 0.3), 0, 0]
+    assert pack.manager.sensors.voltages.resolution == pytest.approx(0.001)
+
+
+def test_a_pulse_that_a_voltage_missed_still_counts_once_it_is_over():
+    pack = watched(without=only("stuck-voltage"))
+    pack.feed()
+    pack.feed(1, 4.0)
+    assert pack.feed(5).trips == ("stuck-voltage",)
+
+
+def test_a_voltage_may_slow_down_on_charge_as_on_discharge():
+    pack = watched(cell=FLAT)
+    pack.feed(2, -2.0, 3.499, dt_s=AT_ONCE)
+    pack.feed(35, -2.0, 3.499)
+    pack.feed(361, -2.0)
+    assert unseen_v(pack) == pytest.approx(0.04 * 10 / 20, rel=1e-3)
