@@ -77,7 +77,7 @@ class Cell(Settings):
 
     def compile(self) -> "Model":
         """The model in the form that kernels take."""
-        from cells.support.pinned import pinned
+        from cells.support.jit import pinned
 
         model = self.circuit or self.spm
         assert model

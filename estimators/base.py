@@ -60,7 +60,7 @@ class Estimator(ABC):
         preset: str | None = None
 
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
-        from cells.support.pinned import pinned
+        from cells.support.jit import pinned
         from estimators.kernels.readings import Bounds, new_memory
 
         if not isinstance(cell, Cell):

@@ -5,16 +5,15 @@ import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property
 from operator import attrgetter
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 
 from cells import Cell
 from cells.support.arrays import Floats
-from cells.support.pinned import pinned
+from cells.support.jit import bound, pinned
 from estimators import inputs
 from estimators.base import FIELDS, Estimate, Estimator, require_same_arrays
 from estimators.kernels.filter import Block, run_filter
@@ -52,8 +51,7 @@ class CompiledEstimator(Estimator):
     @cached_property
     def _run_sample(self) -> Callable[[], None]:
         """The kernel for just these types. numba would take a third of a step to find it again each time."""
-        arguments = self._filter, self._model, self._sample, 0, self.n_cells
-        return partial(run_filter.compile(tuple(map(numba.typeof, arguments))), *arguments)  # type: ignore[attr-defined]
+        return bound(run_filter, self._filter, self._model, self._sample, 0, self.n_cells)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run_sample"}

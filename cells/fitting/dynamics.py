@@ -26,7 +26,7 @@ class Dynamics:
         """The voltage that one unit would add, of R0, of each pair, of any saturating term, and of hysteresis."""
         from cells.kernels.circuit import arrhenius_factors
         from cells.kernels.solve import simulate
-        from cells.support.pinned import pinned
+        from cells.support.jit import pinned
 
         # The states do not depend on the tables, so any tables serve to compute them.
         circuit: dict[str, Any] = {

@@ -25,7 +25,7 @@ def fit_particles(start: Cell, slow: SlowTest, trials: Sequence[Trial], capacity
     from scipy.optimize import least_squares
 
     from cells.kernels.solve import simulate
-    from cells.support.pinned import pinned
+    from cells.support.jit import pinned
 
     if (given := start.spm) is None:
         raise InputError(

@@ -1,44 +1,74 @@
-"""Decorators for numba code, with a disk cache that cannot go stale."""
+"""Decorators for numba code, with a disk cache that cannot go stale.
+
+`numba_internals` makes that code quicker to compile and to call. The plain path gives the same numbers with numba's
+public API alone. It is taken on a numba newer than the last one tried, if the internals fail to import, or with
+BMS_PLAIN_NUMBA=1.
+"""
 
 import hashlib
 import inspect
 import logging
+import os
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
 from numba.extending import overload
 
-from cells.support.linking import LINK_ONLY
+from cells.support.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_NEWEST_TRIED = (0, 68)
+
+
+def _load_internals() -> ModuleType | None:
+    if os.environ.get("BMS_PLAIN_NUMBA") == "1":
+        return None
+    with suppress(Exception):  # internals that have changed can fail in any way
+        if numba.version_info.short <= _NEWEST_TRIED:
+            import cells.support.numba_internals as internals
+
+            return internals
+    return None
+
+
+_INTERNALS = _load_internals()
+PLAIN = _INTERNALS is None
+
 # No fastmath: it lets the compiler drop the NaN checks that missing readings rely on.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Python never calls a subroutine, and the wrappers that would let it take longer to compile than its body.
-_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, **LINK_ONLY}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_KERNEL = _OPTIONS | (_INTERNALS.KERNEL_OPTIONS if _INTERNALS else {})
+_CALLED = _OPTIONS | (_INTERNALS.CALLED_OPTIONS if _INTERNALS else {})
+_INLINED = _OPTIONS | (_INTERNALS.INLINED_OPTIONS if _INTERNALS else {})
 _SHARED = Path(__file__).parent, Path(__file__).parents[1] / "kernels"
 _IMPLEMENTED: dict[Callable[..., Any], set[type]] = {}
 
+with suppress(ImportError, AttributeError):  # the event API is documented, but lives in numba.core and may move
+    from numba.core import event
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once."""
+    class _Notice(event.Listener):  # type: ignore[misc]
+        """Explains the wait, once."""
 
-    told = False
+        told = False
 
-    def on_start(self, compiling: Any) -> None:
-        if not self.told and ".kernels." in (compiling.data["dispatcher"].py_func.__module__ or ""):
-            self.told = True
-            logging.getLogger("bms").warning("Compiling what this needs. That takes up to a minute, and is done once.")
+        def on_start(self, compiling: Any) -> None:
+            with suppress(LookupError, AttributeError):
+                if not self.told and ".kernels." in (compiling.data["dispatcher"].py_func.__module__ or ""):
+                    self.told = True
+                    logging.getLogger("bms").warning(
+                        "Compiling what this needs. That takes up to a minute, and is done once."
+                    )
 
-    def on_end(self, compiled: Any) -> None:
-        pass
+        def on_end(self, compiled: Any) -> None:
+            pass
 
-
-event.register("numba:compile", _Notice())
+    event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:
@@ -48,20 +78,44 @@ def kernel(function: Function) -> Function:
     a digest of everything a kernel may call: the cell models, this folder, and the files beside its own.
     """
     function.__qualname__ += "_" + "".join(map(_digest, (*_SHARED, Path(inspect.getfile(function)).parent)))
+    function.__qualname__ += "_plain" if PLAIN else ""
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_KERNEL)(function))
     except RuntimeError:  # no folder to cache in is writable
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_KERNEL)(function))
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, which spares it all reference counting."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    return cast(Function, numba.njit(**_INLINED)(function))
 
 
 def large_subroutine(function: Function) -> Function:
     """A subroutine that is called, not copied into each caller, which would take too long to compile."""
-    return cast(Function, numba.njit(forceinline=False, **_INNER)(function))
+    return cast(Function, numba.njit(**_CALLED)(function))
+
+
+def pinned(fields: Any) -> Any:
+    """Stands in for a NamedTuple of numbers, C-ordered arrays and other such tuples, in Python and in kernels.
+
+    It is passed as one pointer. numba unpacks a plain tuple's every field and array at each call from Python, which
+    takes a hundred times as long as a filter's step.
+    """
+    return _INTERNALS.Pinned(fields) if _INTERNALS and isinstance(fields, tuple) else fields
+
+
+def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """A kernel with all its arguments, so that numba need not look up their types at each call."""
+    return partial(_INTERNALS.entry_point(function, arguments) if _INTERNALS else function, *arguments)
+
+
+def _heap_vector(length: int) -> Floats:
+    return np.empty(length)
+
+
+# A vector for results that are not wanted. It is on the stack, so the compiler drops all the work of filling it.
+# Call this in a `large_subroutine` and outside any loop, or the stack grows.
+discarded: Callable[[int], Floats] = _INTERNALS.stack_vector if _INTERNALS else subroutine(_heap_vector)
 
 
 def optional(interface: Function) -> Function:
@@ -86,7 +140,7 @@ def _choose(interface: Callable[..., Any], function: Callable[..., Any], applies
     def choose(*argument_types: Any) -> Callable[..., Any] | None:
         return function if applies(getattr(argument_types[0], "instance_class", None)) else None
 
-    overload(interface, jit_options={"forceinline": True, **_INNER}, strict=False)(choose)
+    overload(interface, jit_options=dict(_INLINED), strict=False)(choose)
 
 
 @cache

@@ -11,8 +11,7 @@ import numpy as np
 
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats, Ints
-from cells.support.jit import implements, large_subroutine, subroutine
-from cells.support.stack import discarded
+from cells.support.jit import discarded, implements, large_subroutine, subroutine
 from estimators.kernels import filter as interface
 from estimators.kernels import gaussian
 from estimators.kernels.gaussian import SCRATCH_ROWS, Gaussian

@@ -6,8 +6,7 @@ import numpy as np
 
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
-from cells.support.jit import kernel, large_subroutine
-from cells.support.stack import discarded
+from cells.support.jit import discarded, kernel, large_subroutine
 
 # The columns of `cells`. The first two are factors on the model's.
 CAPACITY, RESISTANCE, LEAK_A, HEATER_W, BLEED_S, TEMPERATURE_C, CURRENT_A, VOLTAGE_V, HEAT_W = range(9)

@@ -9,7 +9,7 @@ from bms.pack.kernels.soc_bounds import SocBounds, narrow
 from bms.pack.kernels.survey import Finding
 from bms.pack.sensing.sensors import Sensors
 from cells import Cell
-from cells.support.pinned import pinned
+from cells.support.jit import pinned
 from hal import BenchInfo
 
 _CAPACITY_STEP = 1.05

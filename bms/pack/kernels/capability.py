@@ -7,8 +7,7 @@ import numpy as np
 from bms.pack.kernels.health import CURRENT_A, DROP_V, RESISTANCE, SHRINKAGE, SOC, SOURCE_V, TEMPERATURE_C, VOLTAGE_V
 from cells.kernels.model import Model, advance, respond
 from cells.support.arrays import Floats
-from cells.support.jit import kernel, large_subroutine
-from cells.support.stack import discarded
+from cells.support.jit import discarded, kernel, large_subroutine
 
 Bound = tuple[float, float]  # the most current, which is negative for charge, and the voltage not to pass
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bms.pack.kernels.survey import ChannelHistory, survey
 from cells.support.arrays import Floats
-from cells.support.pinned import pinned
+from cells.support.jit import pinned
 
 
 class Channels:
