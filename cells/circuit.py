@@ -107,7 +107,8 @@ class Circuit(Settings):
             per_soc=1 / np.diff(socs),
             temperature_knots_c=temperatures_c,
             grid=np.ascontiguousarray(grid),
-            memo=kernels.new_memo(len(self.rc)),
+            memo=kernels.new_memo(),
+            pair_memos=kernels.new_pair_memos(len(self.rc)),
         )
 
 

@@ -128,21 +128,25 @@ class Particles(Settings):
             taus_s=taus_s,
             negative=negative,
             positive=positive,
-            error_v=np.array([error_socs, error_v.on_grid(error_socs, 25.0)[0]]),
+            error_socs=error_socs,
+            error_v=np.array(error_v.on_grid(error_socs, 25.0)[0]),
         )
 
     def _compile_electrode(
-        self, own: Electrode, window: float, leads_s: Floats, capacity_ah: float
+        self, electrode: Electrode, window: float, leads_s: Floats, capacity_ah: float
     ) -> "ElectrodeModel":
         from cells.kernels.particles import ElectrodeModel
 
-        surface_m2 = 3 * own.active_fraction / own.radius_m * self.area_m2 * own.thickness_m
-        exchange_a_per_m2 = own.rate_constant * self.electrolyte_mol_per_m3**0.5 * own.max_concentration_mol_per_m3
+        surface_m2 = 3 * electrode.active_fraction / electrode.radius_m * self.area_m2 * electrode.thickness_m
+        exchange_a_per_m2 = (
+            electrode.rate_constant * self.electrolyte_mol_per_m3**0.5 * electrode.max_concentration_mol_per_m3
+        )
         return ElectrodeModel(
-            full=own.full_stoichiometry,
+            full=electrode.full_stoichiometry,
             window=window,
             exchange_a=2 * surface_m2 * exchange_a_per_m2,
-            activation_k=own.activation_energy_j_per_mol / GAS_CONSTANT_J_PER_MOL_K,
+            activation_k=electrode.activation_energy_j_per_mol / GAS_CONSTANT_J_PER_MOL_K,
             soc_per_a=leads_s / (3600 * capacity_ah),
-            potential_v=np.array([own.potential_v.stoichiometry, own.potential_v.values]),
+            stoichiometry=np.array(electrode.potential_v.stoichiometry, dtype=float),
+            potential_v=np.array(electrode.potential_v.values, dtype=float),
         )

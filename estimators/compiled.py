@@ -6,10 +6,10 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cells import Cell
 from cells.support.arrays import Floats
@@ -21,11 +21,13 @@ from estimators.kernels.filter import Block, run_filter
 _SHARED_FROM = 50_000  # samples times cells; a smaller block is done before threads would start
 _CELLS_PER_THREAD = 4
 
+SavedArrays = dict[str, list[NDArray[Any]]]
+
 
 class CompiledEstimator(Estimator):
     """Holds a filter tuple for `estimators.kernels.filter`."""
 
-    _saved: ClassVar[tuple[str, ...]]  # the tuple's arrays that change from sample to sample
+    _saved: ClassVar[tuple[str, ...]] = ()  # the tuple's arrays that are saved under their own names
 
     def __init__(self, cell: Cell, n_cells: int = 1, initial_soc: Any = None, **tuning: Any) -> None:
         super().__init__(cell, n_cells, initial_soc, **tuning)
@@ -56,23 +58,31 @@ class CompiledEstimator(Estimator):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run_sample"}
 
+    def _saved_arrays(self) -> SavedArrays:
+        """All that lasts from sample to sample: each saved name, with the views that it joins along their second axis.
+
+        The names and the joined shapes are a stored format.
+        """
+        named = {name: [getattr(self._filter, name)] for name in self._saved}
+        return {**named, "soc": [self.soc], "_memory": [self._memory]}
+
     def _learnt(self) -> dict[str, Any]:
-        own = {name: attrgetter(name)(self._filter) for name in self._saved}
-        return {**own, "soc": self.soc, "_memory": self._memory}
+        return {name: np.hstack(views) if len(views) > 1 else views[0] for name, views in self._saved_arrays().items()}
 
     def _changing_attributes(self) -> dict[str, Any]:
         return {**super()._changing_attributes(), **self._learnt()}
 
     def _take(self, values: Mapping[str, Any]) -> None:
         require_same_arrays(values, learnt := self._learnt())
-        for name, array in learnt.items():
-            array[...] = values[name]
+        for name, views in self._saved_arrays().items():
+            edges = np.cumsum([view.shape[1] for view in views[:-1]], dtype=int)
+            for view, saved in zip(views, np.hsplit(values[name], edges), strict=True):
+                view[...] = saved
         vars(self).update({name: value for name, value in values.items() if name not in learnt})
 
     def _block(self, dt_s: Floats, *readings: Floats) -> Any:
         out = np.empty((FIELDS + len(self.tracks), len(dt_s), self.n_cells))
-        scratch = np.empty((self.n_cells, 2, len(self._model.state_scale)))
-        return pinned(Block._make([self._bounds, self._memory, self.soc, scratch, dt_s, *readings, out]))
+        return pinned(Block._make([self._bounds, self._memory, self.soc, dt_s, *readings, out]))
 
     def _process(self, dt_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Floats:
         block = self._block(dt_s, current_a, voltage_v, temperature_c)

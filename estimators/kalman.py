@@ -9,9 +9,9 @@ from pydantic import Field
 from cells.support.errors import InputError
 from cells.support.settings import Seconds
 from estimators import papers
-from estimators.compiled import CompiledEstimator
+from estimators.compiled import CompiledEstimator, SavedArrays
 from estimators.kernels import ekf
-from estimators.kernels.gaussian import GRID_POINTS, SCRATCH_ROWS, Gaussian
+from estimators.kernels.gaussian import GRID_POINTS, Gaussian
 from estimators.kernels.noise import Noise
 from estimators.kernels.sigma_points import SigmaPoints
 from estimators.noise import NoiseTuning
@@ -19,14 +19,38 @@ from estimators.noise import NoiseTuning
 
 def new_gaussian(n_cells: int, noise: Noise, whole_curve: bool) -> Gaussian:
     states = len(noise.initial_variance)
-    belief, scratch = np.zeros((n_cells, 1 + states, states)), np.zeros((n_cells, SCRATCH_ROWS + 1 + states, states))
-    return Gaussian(belief, scratch, np.zeros((n_cells, GRID_POINTS)), noise, whole_curve)
+    vectors, matrices = (n_cells, states), (n_cells, states, states)
+    return Gaussian(
+        mean=np.zeros(vectors),
+        covariance=np.zeros(matrices),
+        decay=np.zeros(vectors),
+        jacobian=np.zeros(vectors),
+        cross_covariance=np.zeros(vectors),
+        root=np.zeros(matrices),
+        log_posterior=np.zeros((n_cells, GRID_POINTS)),
+        conditional_mean=np.zeros(vectors),
+        first_moment=np.zeros(vectors),
+        second_moment=np.zeros(matrices),
+        noise=noise,
+        whole_curve=whole_curve,
+    )
+
+
+def saved_gaussian(gaussian: Gaussian) -> SavedArrays:
+    return {"gaussian.belief": [gaussian.mean[:, None], gaussian.covariance]}
+
+
+def _new_sigma_points(gaussian: Gaussian, gamma: float, curvature_weight: float, shift_weight: float) -> SigmaPoints:
+    n_cells, states = gaussian.mean.shape
+    pair, centre, shift = np.zeros((n_cells, 2, states)), np.zeros((n_cells, states)), np.zeros((n_cells, states))
+    return SigmaPoints(gaussian, gamma, curvature_weight, shift_weight, pair, centre, shift)
 
 
 class GaussianFilter(CompiledEstimator):
     """The base of the filters that carry a mean and a covariance, and take their noise from the cell file."""
 
-    _saved: ClassVar[tuple[str, ...]] = ("gaussian.belief",)
+    def _saved_arrays(self) -> SavedArrays:
+        return saved_gaussian(self._filter.gaussian) | super()._saved_arrays()
 
     def _new_gaussian(self) -> Gaussian:
         return new_gaussian(self.n_cells, self.tuning.noise(self.cell), self.tuning.whole_curve)
@@ -51,7 +75,7 @@ class AdaptiveEkf(GaussianFilter):
         memory_s: Seconds | None = Field(default=600.0, gt=0)  # None: it learns nothing
 
     tracks = ("voltage_noise_v",)
-    _saved = ("gaussian.belief", "noise_variance")
+    _saved = ("noise_variance",)
 
     def _new_filter(self) -> ekf.AdaptiveEkf:
         return ekf.AdaptiveEkf(self._new_gaussian(), np.full(self.n_cells, np.nan), self.tuning.memory_s or math.inf)
@@ -69,12 +93,12 @@ class Ukf(GaussianFilter):
 
     def _new_filter(self) -> SigmaPoints:
         tuning, states = self.tuning, len(self._model.state_scale)
-        spread_squared = tuning.alpha**2 * (3.0 if tuning.kappa is None else states + tuning.kappa)
-        if spread_squared <= 0:
+        gamma_squared = tuning.alpha**2 * (3.0 if tuning.kappa is None else states + tuning.kappa)
+        if gamma_squared <= 0:
             raise InputError(f"kappa must be above {-states}, since this cell's model has {states} states.")
-        # A negative weight on the shift is safe for as long as the bends outweigh it.
-        shift_weight = max(tuning.beta - tuning.alpha**2, -spread_squared / states)
-        return SigmaPoints(self._new_gaussian(), math.sqrt(spread_squared), spread_squared, shift_weight)
+        # A negative weight on the shift is safe for as long as the second differences outweigh it.
+        shift_weight = max(tuning.beta - tuning.alpha**2, -gamma_squared / states)
+        return _new_sigma_points(self._new_gaussian(), math.sqrt(gamma_squared), gamma_squared, shift_weight)
 
 
 class Cdkf(GaussianFilter):
@@ -84,4 +108,4 @@ class Cdkf(GaussianFilter):
         spread: float = Field(default=math.sqrt(3), ge=1, le=10)  # in standard deviations
 
     def _new_filter(self) -> SigmaPoints:
-        return SigmaPoints(self._new_gaussian(), self.tuning.spread, self.tuning.spread**2 - 1, 0.0)
+        return _new_sigma_points(self._new_gaussian(), self.tuning.spread, self.tuning.spread**2 - 1, 0.0)

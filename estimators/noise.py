@@ -29,7 +29,7 @@ class NoiseTuning(Estimator.Tuning):
     whole_curve: bool = True  # weigh the first voltage against every SOC
 
     def stds(self, cell: Cell) -> Floats:
-        """For each state, the doubt at the start in one row, and the noise per root second in the other."""
+        """For each state, the initial standard deviation in one row, and the noise per root second in the other."""
         model = cell.compile()
         polarisation = [[self.initial_polarisation_std], [self.polarisation_noise]]
         others = np.where(

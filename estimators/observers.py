@@ -71,7 +71,8 @@ class ObserverOne(CompiledEstimator):
         return Observer(
             states=np.zeros((self.n_cells, len(self._model.state_scale))),
             corrections=np.zeros((self.n_cells, tuning.nodes)),
-            scratch=np.zeros((self.n_cells, len(self._model.state_scale))),
+            decay=np.zeros((self.n_cells, len(self._model.state_scale))),
+            jacobian=np.zeros((self.n_cells, len(self._model.state_scale))),
             rates=rates,
             at_surface=shapes[-1].copy(),
             gain=np.linalg.solve(shapes, gain) / window ** (2 if self._by_slope else 1),

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from cells.support.settings import Volts
-from estimators.compiled import CompiledEstimator
-from estimators.kalman import new_gaussian
+from estimators.compiled import CompiledEstimator, SavedArrays
+from estimators.kalman import new_gaussian, saved_gaussian
 from estimators.kernels import rc_ekf
 from estimators.kernels.noise import Noise
 from estimators.noise import Std
@@ -18,7 +18,7 @@ class RcEkf(CompiledEstimator):
 
     class Tuning(CompiledEstimator.Tuning):
         initial_soc_std: Std = 0.3
-        initial_capacitance_std: Std = 0.5  # this and the next are shares of the first guess
+        initial_capacitance_std: Std = 0.5  # this and the next are fractions of the first guess
         initial_resistance_std: Std = 0.3
         soc_noise: Std = 1e-3  # this and the next two are per root second
         capacitance_noise: Std = 1e-2
@@ -27,7 +27,11 @@ class RcEkf(CompiledEstimator):
         outlier_sigmas: float | None = Field(default=6.0, ge=1)
 
     tracks = ("ocv_v", "capacitance_f", "resistance_ohm")
-    _saved = ("gaussian.belief", "state")
+
+    def _saved_arrays(self) -> SavedArrays:
+        rc = self._filter
+        model = {"state": [rc.model_state[:, None], rc.model_slopes[:, None]]}
+        return saved_gaussian(rc.gaussian) | model | super()._saved_arrays()
 
     def _new_filter(self) -> rc_ekf.RcEkf:
         tuning, socs = self.tuning, np.linspace(0, 1, 1001)
@@ -41,7 +45,9 @@ class RcEkf(CompiledEstimator):
         )
         return rc_ekf.RcEkf(
             new_gaussian(self.n_cells, noise, whole_curve=False),
-            curve=np.array([socs, self.cell.ocv_v(socs)]),
+            socs=socs,
+            ocvs_v=np.array(self.cell.ocv_v(socs)),
             resistance_ohm=max(self.cell.resistance_ohm(), 1e-6),
-            state=np.zeros((self.n_cells, 2, len(self._model.state_scale))),
+            model_state=np.zeros((self.n_cells, len(self._model.state_scale))),
+            model_slopes=np.zeros((self.n_cells, len(self._model.state_scale))),
         )

@@ -9,6 +9,7 @@ from pydantic import Field
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from estimators import papers
+from estimators.compiled import SavedArrays
 from estimators.kalman import GaussianFilter
 from estimators.kernels.ensembles import Ensemble
 from estimators.noise import NoiseTuning
@@ -30,7 +31,10 @@ def _normals(count: int) -> Floats:
 
 class SampledFilter(GaussianFilter):
     presets: ClassVar[papers.Presets] = {"sjoberg": papers.sjoberg}
-    _saved = ("gaussian.belief", "members", "weights", "dice")
+    _saved = ("members", "weights")
+
+    def _saved_arrays(self) -> SavedArrays:
+        return super()._saved_arrays() | {"dice": [self._filter.seeds[:, None], self._filter.draws[:, None]]}
 
     def _new_ensemble(self, count: int, by_weight: bool, resample_below: float) -> Ensemble:
         shape = (self.n_cells, count, len(self._model.state_scale))
@@ -42,9 +46,11 @@ class SampledFilter(GaussianFilter):
             self._new_gaussian(),
             members=np.zeros(shape),
             weights=np.full(shape[:2], 1 / count),
-            dice=np.tile(np.array([seed, 0], dtype=np.int64), (self.n_cells, 1)),
+            seeds=np.full(self.n_cells, seed, dtype=np.int64),
+            draws=np.zeros(self.n_cells, dtype=np.int64),
             normals=_normals(count),
             voltages_v=np.zeros(shape[:2]),
+            copies=np.zeros(shape[:2], dtype=np.int64),
             by_weight=by_weight,
             resample_below=resample_below,
             textbook=self.tuning.textbook,
@@ -67,7 +73,7 @@ class ParticleFilter(SampledFilter):
 
     class Tuning(NoiseTuning):
         particles: int = Field(default=1000, ge=2, le=_MOST_MEMBERS)
-        resample_below: float = Field(default=0.5, ge=0, le=1)  # the share of the particles that still count
+        resample_below: float = Field(default=0.5, ge=0, le=1)  # the effective sample size, as a fraction
         textbook: bool = False  # draw every particle afresh at every sample
 
     def _new_filter(self) -> Ensemble:

@@ -13,8 +13,8 @@ class CoulombCounter(CompiledEstimator):
     _trusts_voltage = False
 
     def _new_filter(self) -> OpenLoop:
-        states = len(self._model.state_scale)
-        return OpenLoop(np.zeros((self.n_cells, states)), np.zeros((self.n_cells, states)), self._trusts_voltage)
+        shape = self.n_cells, len(self._model.state_scale)
+        return OpenLoop(np.zeros(shape), np.zeros(shape), np.zeros(shape), self._trusts_voltage)
 
 
 class OcvLookup(CoulombCounter):

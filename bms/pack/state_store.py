@@ -10,7 +10,6 @@ import numpy as np
 from bms.pack.estimation import Estimation
 from bms.pack.faults.protection import Protection
 from bms.pack.health import Health
-from bms.pack.kernels.health import DROP_V
 from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
@@ -53,7 +52,7 @@ class StateStore:
             "series": self._bench.series,
             "saved_at": time.time(),
             "soc": [soc if math.isfinite(soc) else None for soc in estimate.soc.tolist()],
-            "drop_v": self._health.cells[:, DROP_V].tolist(),
+            "drop_v": self._health.drops_v().tolist(),
             "health": self._health.state(),
             "estimators": {name: group.state() for name, group in self._estimation.groups.items()},
             **({"trips": trips} if trips else {}),

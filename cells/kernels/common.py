@@ -34,7 +34,7 @@ def kelvin(temperature_c: float) -> float:
 
 @subroutine
 def arrhenius(activation_k: float, temperature_c: float) -> float:
-    """The factor on a resistance that is stated at room temperature."""
+    """A(T) = exp(Ea / R × (1 / T - 1 / 298.15 K)), the factor on a resistance that is stated at room temperature."""
     if activation_k == 0.0:
         return 1.0
     return math.exp(activation_k * (1.0 / kelvin(temperature_c) - 1.0 / (ROOM_TEMPERATURE_C + ZERO_CELSIUS_K)))
@@ -42,5 +42,6 @@ def arrhenius(activation_k: float, temperature_c: float) -> float:
 
 @subroutine
 def soc_drawn(capacity_ah: float, coulombic_efficiency: float, current_a: float, dt_s: float) -> float:
+    """η i dt / Q, where η is 1 on discharge."""
     drawn = current_a * dt_s / (3600.0 * capacity_ah)
     return drawn * coulombic_efficiency if drawn < 0.0 else drawn

@@ -2,12 +2,17 @@
 
 A model is a NamedTuple, and registers its own version of each function here with `jit.implements`. Its state is a
 vector: SOC first, then states that are zero in a rested cell and that each relax on their own.
+
+    x ← f(x, i, T, dt)                    `advance`; ∂f/∂x is diagonal, and `decay` is that diagonal
+    v = h(x, i, T) = source - drop        `respond`; `slope` is the Jacobian ∂h/∂x
 """
 
 from typing import Protocol
 
 from cells.support.arrays import Floats
 from cells.support.jit import optional
+
+SOC = 0  # its index in every model's state
 
 
 class Model(Protocol):

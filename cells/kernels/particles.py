@@ -1,7 +1,12 @@
-"""The single-particle model. docs/cells.md has its equations.
+"""The single-particle model. docs/cells.md explains its terms.
 
 Diffusion is linear, so each particle is kept as its modes. The mean is SOC. Each other mode follows the current with
 a lag, as an RC pair does, which makes a step of any length exact.
+
+    i_k ← i + (i_k - i) exp(-dt / τ_k)                     for each mode
+    x   = x_full + window × (soc - Σ c_k i_k - 1)          the stoichiometry at a surface; c is `soc_per_a`
+    η   = 2 R T / F × asinh(i / (2 a i0))                  Butler-Volmer, with equal transfer coefficients
+    v   = U⁺(x⁺) - U⁻(x⁻) - η⁺ - η⁻ - R_f i
 """
 
 import math
@@ -9,6 +14,7 @@ from typing import NamedTuple
 
 from cells.kernels import model as interface
 from cells.kernels.common import arrhenius, asinh, kelvin, segment, soc_drawn
+from cells.kernels.model import SOC
 from cells.support.arrays import Floats
 from cells.support.constants import FARADAY_C_PER_MOL, GAS_CONSTANT_J_PER_MOL_K
 from cells.support.jit import implements, large_subroutine, subroutine
@@ -24,7 +30,8 @@ class ElectrodeModel(NamedTuple):
     exchange_a: float  # twice the exchange current, over √(x (1 - x))
     activation_k: float
     soc_per_a: Floats  # how far each mode puts the surface ahead of the mean
-    potential_v: Floats  # rows of stoichiometry and volts
+    stoichiometry: Floats
+    potential_v: Floats  # at each of those
 
 
 class ParticleModel(NamedTuple):
@@ -36,22 +43,24 @@ class ParticleModel(NamedTuple):
     taus_s: Floats
     negative: ElectrodeModel
     positive: ElectrodeModel
-    error_v: Floats  # rows of SOC and volts
+    error_socs: Floats
+    error_v: Floats  # at each of those
 
 
 @subroutine
-def _interpolate(table: Floats, at: float) -> tuple[float, float, float]:
+def _interpolate(knots: Floats, values: Floats, at: float) -> tuple[float, float, float]:
     """The value at the nearest point of the table, the slope there, and how far `at` lies beyond the table."""
-    inside = min(max(at, table[0, 0]), table[0, -1])
-    below = segment(table[0], inside)
-    slope = (table[1, below + 1] - table[1, below]) / (table[0, below + 1] - table[0, below])
-    return table[1, below] + slope * (inside - table[0, below]), slope, at - inside
+    inside = min(max(at, knots[0]), knots[-1])
+    below = segment(knots, inside)
+    slope = (values[below + 1] - values[below]) / (knots[below + 1] - knots[below])
+    return values[below] + slope * (inside - knots[below]), slope, at - inside
 
 
 @large_subroutine
 def _potential(electrode: ElectrodeModel, soc: float) -> tuple[float, float]:
     """The potential where the stoichiometry is that of `soc`, and its slope in SOC."""
-    value_v, slope, beyond = _interpolate(electrode.potential_v, electrode.full + electrode.window * (soc - 1.0))
+    x = electrode.full + electrode.window * (soc - 1.0)
+    value_v, slope, beyond = _interpolate(electrode.stoichiometry, electrode.potential_v, x)
     if beyond != 0.0:
         slope = min(slope, -_LEAST_END_SLOPE_V)
         easing = 1.0 / (1.0 + abs(slope * beyond) / _MOST_BEYOND_V)
@@ -61,28 +70,29 @@ def _potential(electrode: ElectrodeModel, soc: float) -> tuple[float, float]:
 
 @large_subroutine
 def _at_surface(
-    electrode: ElectrodeModel, way: float, state: Floats, current_a: float, temperature_c: float, slope: Floats
+    electrode: ElectrodeModel, sign: float, state: Floats, current_a: float, temperature_c: float, slope: Floats
 ) -> float:
-    """This electrode's share of the terminal voltage. `way` is 1 for the positive one. Adds its slopes to `slope`."""
-    soc = state[0]
+    """This electrode's part of the terminal voltage. `sign` is 1 for the positive one. Adds its slopes to `slope`."""
+    soc = state[SOC]
     for mode in range(len(electrode.soc_per_a)):
         soc -= electrode.soc_per_a[mode] * state[1 + mode]
     potential_v, per_soc = _potential(electrode, soc)
-    per_soc *= way
+    per_soc *= sign
 
-    # Butler-Volmer, with equal transfer coefficients. Either electrode's overpotential works against the current.
-    exact = electrode.full + electrode.window * (soc - 1.0)
-    filled = min(max(exact, _LEAST_ROOM), 1.0 - _LEAST_ROOM)
-    sites = filled * (1.0 - filled)
-    drive = current_a * arrhenius(electrode.activation_k, temperature_c) / (electrode.exchange_a * math.sqrt(sites))
+    # Either electrode's overpotential works against the current.
+    unbounded_x = electrode.full + electrode.window * (soc - 1.0)
+    x = min(max(unbounded_x, _LEAST_ROOM), 1.0 - _LEAST_ROOM)
+    sites = x * (1.0 - x)
+    # i / (2 a i0), where i0 goes as √(x (1 - x)) / A(T)
+    ratio = current_a * arrhenius(electrode.activation_k, temperature_c) / (electrode.exchange_a * math.sqrt(sites))
     thermal_v = 2.0 * GAS_CONSTANT_J_PER_MOL_K * kelvin(temperature_c) / FARADAY_C_PER_MOL
-    if filled == exact:
-        per_soc += thermal_v * drive / math.sqrt(1.0 + drive * drive) * (0.5 - filled) / sites * electrode.window
+    if x == unbounded_x:
+        per_soc += thermal_v * ratio / math.sqrt(1.0 + ratio * ratio) * (0.5 - x) / sites * electrode.window
 
-    slope[0] += per_soc
+    slope[SOC] += per_soc
     for mode in range(len(electrode.soc_per_a)):
         slope[1 + mode] -= electrode.soc_per_a[mode] * per_soc
-    return way * potential_v - thermal_v * asinh(drive)
+    return sign * potential_v - thermal_v * asinh(ratio)
 
 
 @implements(interface.advance, ParticleModel)
@@ -92,8 +102,8 @@ def _advance(
     for mode in range(len(model.taus_s)):
         decay[1 + mode] = math.exp(-dt_s / model.taus_s[mode])
         state[1 + mode] = current_a + decay[1 + mode] * (state[1 + mode] - current_a)
-    state[0] -= soc_drawn(model.capacity_ah, model.coulombic_efficiency, current_a, dt_s)
-    decay[0] = 1.0
+    state[SOC] -= soc_drawn(model.capacity_ah, model.coulombic_efficiency, current_a, dt_s)
+    decay[SOC] = 1.0
 
 
 @implements(interface.respond, ParticleModel)
@@ -104,5 +114,6 @@ def _respond(
         slope[j] = 0.0
     terminal_v = _at_surface(model.positive, 1.0, state, current_a, temperature_c, slope)
     terminal_v += _at_surface(model.negative, -1.0, state, current_a, temperature_c, slope)
-    source_v = _potential(model.positive, state[0])[0] - _potential(model.negative, state[0])[0]
-    return source_v, source_v - terminal_v + model.resistance_ohm * current_a, _interpolate(model.error_v, state[0])[0]
+    source_v = _potential(model.positive, state[SOC])[0] - _potential(model.negative, state[SOC])[0]
+    error_v = _interpolate(model.error_socs, model.error_v, state[SOC])[0]
+    return source_v, source_v - terminal_v + model.resistance_ohm * current_a, error_v

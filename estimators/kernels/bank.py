@@ -11,7 +11,7 @@ from estimators.kernels import hypotheses, mixture
 from estimators.kernels.bank_parts import Bank
 from estimators.kernels.mixture import MEAN
 from estimators.kernels.noise import LONGEST_STEADY_S, held_current_variance, unmeasured_variance
-from estimators.kernels.readings import Drive
+from estimators.kernels.readings import Inputs
 
 _LONGEST_WINDOW_S = 10.0
 _SHORTEST_REST_S = 120.0
@@ -30,13 +30,13 @@ def _start(bank: Bank, model: Model, cell: int, soc: float) -> None:
 
 
 @implements(interface.predict, Bank)
-def _predict(bank: Bank, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
+def _predict(bank: Bank, model: Model, cell: int, dt_s: float, inputs: Inputs) -> None:
     sums, state, decay = bank.sums[cell], bank.nominal[cell], bank.scratch[cell, 0]
     if sums[parts.SPAN_S] > 0.0 and sums[parts.SPAN_S] + dt_s > 3.0 * _LONGEST_WINDOW_S:
         _close_window(bank, model, cell)
     soc, counted_s = state[0], min(dt_s, LONGEST_STEADY_S)  # a sensor that is off has no offset
-    current_a = drive.current_a - bank.notes[cell, parts.OFFSET_A] * counted_s / dt_s
-    advance(model, state, dt_s, current_a, drive.temperature_c, decay)
+    current_a = inputs.current_a - bank.notes[cell, parts.OFFSET_A] * counted_s / dt_s
+    advance(model, state, dt_s, current_a, inputs.temperature_c, decay)
     state[0] = min(max(state[0], -0.2), 1.2)
     sums[parts.SPAN_S] += dt_s
     sums[parts.COUNTED_S] += counted_s
@@ -45,25 +45,25 @@ def _predict(bank: Bank, model: Model, cell: int, dt_s: float, drive: Drive) -> 
     for i in range(len(state)):
         bank.state_sums[cell, parts.DECAY, i] *= decay[i]
         added = bank.state_sums[cell, parts.ADDED, i] * decay[i] ** 2
-        bank.state_sums[cell, parts.ADDED, i] = added + unmeasured_variance(model, i, dt_s, decay[i], drive)
+        bank.state_sums[cell, parts.ADDED, i] = added + unmeasured_variance(model, i, dt_s, decay[i], inputs)
 
 
 @implements(interface.correct, Bank)
-def _correct(bank: Bank, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive) -> float:
+def _correct(bank: Bank, model: Model, cell: int, voltage_v: float, since_s: float, inputs: Inputs) -> float:
     sums, state, slope = bank.sums[cell], bank.nominal[cell], bank.scratch[cell, 1]
-    current_a = drive.current_a - bank.notes[cell, parts.OFFSET_A]
-    source_v, drop_v, _ = respond(model, state, current_a, drive.temperature_c, slope)
+    current_a = inputs.current_a - bank.notes[cell, parts.OFFSET_A]
+    source_v, drop_v, _ = respond(model, state, current_a, inputs.temperature_c, slope)
     miss_v = voltage_v - source_v + drop_v
     sums[parts.READINGS] += 1.0
     sums[parts.MISS] += miss_v
     sums[parts.MISS2] += miss_v * miss_v
     sums[parts.CURRENT] += current_a
     sums[parts.CURRENT2] += current_a * current_a
-    sums[parts.TEMPERATURE] += drive.temperature_c
+    sums[parts.TEMPERATURE] += inputs.temperature_c
     sums[parts.DROP] += drop_v
     sums[parts.DROP2] += drop_v * drop_v
-    if drive.current_age_s >= 0.0:
-        sums[parts.DOUBT] += held_current_variance(model, state, drive, slope)
+    if inputs.current_age_s >= 0.0:
+        sums[parts.DOUBT] += held_current_variance(model, state, inputs)
     for i in range(len(state)):
         bank.state_sums[cell, parts.STATE_SUM, i] += state[i]
     # Windows are short at first, while much is still to be learnt.
@@ -74,7 +74,7 @@ def _correct(bank: Bank, model: Model, cell: int, voltage_v: float, since_s: flo
 
 
 @implements(interface.report, Bank)
-def _report(bank: Bank, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
+def _report(bank: Bank, model: Model, cell: int, inputs: Inputs, tracked: Floats) -> tuple[float, float]:
     variance = bank.notes[cell, parts.VARIANCE] + bank.state_sums[cell, parts.ADDED, 0]
     return bank.nominal[cell, 0], math.sqrt(min(variance, _WIDEST_VARIANCE))
 

@@ -1,16 +1,22 @@
-"""A mean and covariance for each cell, and the steps that the Kalman-type filters share."""
+"""A mean and covariance for each cell, and the steps that the Kalman-type filters share.
+
+    predict:   x ← f(x, u)        P ← F P Fᵀ + Q
+    correct:   e = v - h(x, u)    S = H P Hᵀ + R    K = P Hᵀ / S    x ← x + K e    P ← P - K S Kᵀ
+
+In the code x is `mean`, P `covariance`, u `inputs`, F's diagonal `decay`, H `jacobian`, P Hᵀ `cross_covariance`,
+H P Hᵀ `prior_variance`, R `noise_variance`, e `innovation_v`, S `innovation_variance` and K `gain`.
+"""
 
 import math
 from typing import NamedTuple
 
-from cells.kernels.model import Model, advance, couple, parameters, respond
+from cells.kernels.model import SOC, Model, advance, couple, parameters, respond
 from cells.support.arrays import Floats
 from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels.noise import Noise, held_current_variance, process_variance, voltage_variance
-from estimators.kernels.readings import Drive
+from estimators.kernels.readings import Inputs
 
 GRID_POINTS = 150
-SCRATCH_ROWS = 4
 WIDEST_SOC_VARIANCE = 0.25
 _LONG_SILENCE_S = 600.0
 _BEYOND = 0.02  # how far past empty or full a cell may be found
@@ -18,180 +24,203 @@ _NEGLIGIBLE_LOG = 32.0
 
 
 class Gaussian(NamedTuple):
-    belief: Floats  # for each cell, the mean and then the rows of the covariance
-    scratch: Floats  # for each cell, SCRATCH_ROWS vectors and then room for another belief
-    grid: Floats  # for each cell, GRID_POINTS values
+    """Each array's first axis is the cell."""
+
+    mean: Floats
+    covariance: Floats
+    # Working values, which do not last from one sample to the next:
+    decay: Floats
+    jacobian: Floats
+    cross_covariance: Floats
+    root: Floats  # of the covariance, from `factorise`
+    # And those of `correct_on_whole_curve`:
+    log_posterior: Floats  # at GRID_POINTS values of SOC
+    conditional_mean: Floats  # given one of them
+    first_moment: Floats  # this and the next are weighted sums over them, about the prior mean
+    second_moment: Floats
     noise: Noise
     whole_curve: bool
 
 
 @subroutine
-def start(own: Gaussian, cell: int, soc: float) -> None:
-    own.belief[cell, 0, 0] = soc
-    for i in range(own.belief.shape[2]):
-        own.belief[cell, 1 + i, i] = own.noise.initial_variance[i]
+def start(belief: Gaussian, cell: int, soc: float) -> None:
+    belief.mean[cell, SOC] = soc
+    for i in range(belief.mean.shape[1]):
+        belief.covariance[cell, i, i] = belief.noise.initial_variance[i]
 
 
 @subroutine
-def report(own: Gaussian, model: Model, cell: int, drive: Drive, tracked: Floats) -> tuple[float, float]:
-    parameters(model, own.belief[cell, 0], drive.temperature_c, tracked)
-    return own.belief[cell, 0, 0], math.sqrt(max(own.belief[cell, 1, 0], 0.0))
+def report(belief: Gaussian, model: Model, cell: int, inputs: Inputs, tracked: Floats) -> tuple[float, float]:
+    parameters(model, belief.mean[cell], inputs.temperature_c, tracked)
+    return belief.mean[cell, SOC], math.sqrt(max(belief.covariance[cell, SOC, SOC], 0.0))
 
 
 @subroutine
-def predict(own: Gaussian, model: Model, cell: int, dt_s: float, drive: Drive) -> None:
-    """By the model's slopes at the mean."""
-    mean, covariance, decay = own.belief[cell, 0], own.belief[cell, 1:], own.scratch[cell, 0]
-    advance(model, mean, dt_s, drive.current_a, drive.temperature_c, decay)
+def predict(belief: Gaussian, model: Model, cell: int, dt_s: float, inputs: Inputs) -> None:
+    """x ← f(x, u), and P ← F P Fᵀ + Q with F taken at the mean."""
+    mean, covariance, decay = belief.mean[cell], belief.covariance[cell], belief.decay[cell]
+    advance(model, mean, dt_s, inputs.current_a, inputs.temperature_c, decay)
     for i in range(len(mean)):
         for j in range(len(mean)):
             covariance[i, j] *= decay[i] * decay[j]
-    couple(model, mean, drive.current_a, decay, covariance)
-    add_process_noise(own, model, cell, dt_s, drive, decay)
+    couple(model, mean, inputs.current_a, decay, covariance)
+    add_process_noise(belief, model, cell, dt_s, inputs, decay)
 
 
 @subroutine
-def add_process_noise(own: Gaussian, model: Model, cell: int, dt_s: float, drive: Drive, decay: Floats) -> None:
-    mean, covariance = own.belief[cell, 0], own.belief[cell, 1:]
+def add_process_noise(belief: Gaussian, model: Model, cell: int, dt_s: float, inputs: Inputs, decay: Floats) -> None:
+    """P += Q. Then SOC and its variance are bounded, since a long gap could take them anywhere."""
+    mean, covariance = belief.mean[cell], belief.covariance[cell]
     for i in range(len(mean)):
-        covariance[i, i] += process_variance(own.noise, model, i, dt_s, decay[i], drive)
-    mean[0] = min(max(mean[0], -5 * _BEYOND), 1.0 + 5 * _BEYOND)
-    if covariance[0, 0] > WIDEST_SOC_VARIANCE:
-        shrink = math.sqrt(WIDEST_SOC_VARIANCE / covariance[0, 0])
+        covariance[i, i] += process_variance(belief.noise, model, i, dt_s, decay[i], inputs)
+    mean[SOC] = min(max(mean[SOC], -5 * _BEYOND), 1.0 + 5 * _BEYOND)
+    if covariance[SOC, SOC] > WIDEST_SOC_VARIANCE:
+        shrink = math.sqrt(WIDEST_SOC_VARIANCE / covariance[SOC, SOC])
         for i in range(len(mean)):
-            covariance[0, i] *= shrink
-            covariance[i, 0] *= shrink
+            covariance[SOC, i] *= shrink
+            covariance[i, SOC] *= shrink
 
 
 @subroutine
-def linearise(own: Gaussian, model: Model, cell: int, drive: Drive) -> tuple[float, float, float]:
-    """The expected voltage, its variance from the state's, and the model's typical error.
-
-    Leaves the slopes in the first row of scratch, and each state's covariance with the voltage in the second.
-    """
-    mean, covariance = own.belief[cell, 0], own.belief[cell, 1:]
-    slope, cross = own.scratch[cell, 0], own.scratch[cell, 1]
-    source_v, drop_v, error_v = respond(model, mean, drive.current_a, drive.temperature_c, slope)
-    variance = 0.0
+def linearise(belief: Gaussian, model: Model, cell: int, inputs: Inputs) -> tuple[float, float, float]:
+    """Returns h(x, u), H P Hᵀ and the model's typical error. Fills `jacobian` and `cross_covariance`."""
+    mean, covariance = belief.mean[cell], belief.covariance[cell]
+    jacobian, cross_covariance = belief.jacobian[cell], belief.cross_covariance[cell]
+    source_v, drop_v, error_v = respond(model, mean, inputs.current_a, inputs.temperature_c, jacobian)
+    prior_variance = 0.0
     for i in range(len(mean)):
         total = 0.0
         for j in range(len(mean)):
-            total += covariance[i, j] * slope[j]
-        cross[i] = total
-        variance += slope[i] * total
-    return source_v - drop_v, variance, error_v
+            total += covariance[i, j] * jacobian[j]
+        cross_covariance[i] = total
+        prior_variance += jacobian[i] * total
+    return source_v - drop_v, prior_variance, error_v
 
 
 @subroutine
-def held_variance(own: Gaussian, model: Model, cell: int, drive: Drive) -> float:
-    if drive.current_age_s < 0.0:
+def held_variance(belief: Gaussian, model: Model, cell: int, inputs: Inputs) -> float:
+    """What a current that was not measured adds to R."""
+    if inputs.current_age_s < 0.0:
         return 0.0
-    return held_current_variance(model, own.belief[cell, 0], drive, own.scratch[cell, 2])
+    return held_current_variance(model, belief.mean[cell], inputs)
 
 
 @subroutine
-def kalman_update(own: Gaussian, cell: int, innovation_v: float, variance: float) -> None:
-    """`variance` is that of `miss_v`. The second row of scratch holds the covariances with the voltage."""
-    mean, covariance, cross = own.belief[cell, 0], own.belief[cell, 1:], own.scratch[cell, 1]
-    per_variance = 1.0 / variance
+def kalman_update(belief: Gaussian, cell: int, innovation_v: float, innovation_variance: float) -> None:
+    """x += K e and P -= K S Kᵀ, from the `cross_covariance` that the caller has filled."""
+    mean, covariance, cross_covariance = belief.mean[cell], belief.covariance[cell], belief.cross_covariance[cell]
+    per_variance = 1.0 / innovation_variance
     for i in range(len(mean)):
-        mean[i] += cross[i] * per_variance * innovation_v
+        gain = cross_covariance[i] * per_variance
+        mean[i] += gain * innovation_v
         for j in range(len(mean)):
-            covariance[i, j] -= cross[i] * cross[j] * per_variance
-    mean[0] = min(max(mean[0], 0.0), 1.0)
+            covariance[i, j] -= cross_covariance[i] * cross_covariance[j] * per_variance
+    mean[SOC] = min(max(mean[SOC], 0.0), 1.0)
 
 
 @subroutine
-def needs_whole_curve(own: Gaussian, cell: int, since_s: float) -> bool:
-    return since_s >= _LONG_SILENCE_S and own.whole_curve and own.belief[cell, 1, 0] > 1e-10
+def needs_whole_curve(belief: Gaussian, cell: int, since_s: float) -> bool:
+    return since_s >= _LONG_SILENCE_S and belief.whole_curve and belief.covariance[cell, SOC, SOC] > 1e-10
+
+
+@subroutine
+def _covariance_given_soc(covariance: Floats, i: int, j: int) -> float:
+    return float(covariance[i, j] - covariance[i, SOC] * covariance[SOC, j] / covariance[SOC, SOC])
 
 
 @large_subroutine
 def _given_soc(
-    own: Gaussian, model: Model, cell: int, soc: float, voltage_v: float, since_s: float, drive: Drive
+    belief: Gaussian, model: Model, cell: int, soc: float, voltage_v: float, since_s: float, inputs: Inputs
 ) -> tuple[float, float]:
-    """Suppose the SOC. Returns the logarithm of how likely that is, and the variance of the voltage.
+    """Condition the prior on this SOC, and correct the other states by the voltage.
 
-    Leaves the corrected state in the third row of scratch, and the covariances with the voltage in the second.
+    Returns log p(soc) + log p(v | soc), but for a constant, and S. Fills `conditional_mean` and `cross_covariance`.
     """
-    mean, covariance = own.belief[cell, 0], own.belief[cell, 1:]
-    slope, cross, state = own.scratch[cell, 0], own.scratch[cell, 1], own.scratch[cell, 2]
-    away = (soc - mean[0]) / covariance[0, 0]
+    mean, covariance = belief.mean[cell], belief.covariance[cell]
+    jacobian, cross_covariance = belief.jacobian[cell], belief.cross_covariance[cell]
+    state = belief.conditional_mean[cell]
+    deviation_per_variance = (soc - mean[SOC]) / covariance[SOC, SOC]
     for i in range(len(mean)):
-        state[i] = mean[i] + covariance[i, 0] * away
-    variance = held_current_variance(model, state, drive, slope)
-    source_v, drop_v, error_v = respond(model, state, drive.current_a, drive.temperature_c, slope)
-    variance += voltage_variance(own.noise, error_v, since_s)
+        state[i] = mean[i] + covariance[i, SOC] * deviation_per_variance
+    variance = held_current_variance(model, state, inputs)
+    source_v, drop_v, error_v = respond(model, state, inputs.current_a, inputs.temperature_c, jacobian)
+    variance += voltage_variance(belief.noise, error_v, since_s)
     for i in range(len(mean)):
-        cross[i] = 0.0
+        cross_covariance[i] = 0.0
         for j in range(1, len(mean)):
-            cross[i] += (covariance[i, j] - covariance[i, 0] * covariance[0, j] / covariance[0, 0]) * slope[j]
-        variance += slope[i] * cross[i]
+            cross_covariance[i] += _covariance_given_soc(covariance, i, j) * jacobian[j]
+        variance += jacobian[i] * cross_covariance[i]
     innovation_v = voltage_v - source_v + drop_v
     for i in range(len(mean)):
-        state[i] += cross[i] * innovation_v / variance
-    return -0.5 * (away * (soc - mean[0]) + innovation_v * innovation_v / variance + math.log(variance)), variance
+        state[i] += cross_covariance[i] * innovation_v / variance
+    squared_distance = deviation_per_variance * (soc - mean[SOC]) + innovation_v * innovation_v / variance
+    return -0.5 * (squared_distance + math.log(variance)), variance
 
 
 @large_subroutine
 def correct_on_whole_curve(
-    own: Gaussian, model: Model, cell: int, voltage_v: float, since_s: float, drive: Drive
+    belief: Gaussian, model: Model, cell: int, voltage_v: float, since_s: float, inputs: Inputs
 ) -> float:
-    """Weigh every SOC against the voltage, since the slope at a guess says little about a place far from it."""
-    mean, covariance, logs = own.belief[cell, 0], own.belief[cell, 1:], own.grid[cell]
-    cross, state, sums = own.scratch[cell, 1], own.scratch[cell, 2], own.scratch[cell, SCRATCH_ROWS:]
-    expected_v, reach = linearise(own, model, cell, drive)[0], 8.0 * math.sqrt(covariance[0, 0])
-    centre = min(max(mean[0], 0.0), 1.0)
+    """Weigh every SOC against the voltage, since the slope at a guess says little about a place far from it.
+
+    The posterior is a sum of Gaussians, one for each SOC on a grid. Its mean and covariance become the new x and P.
+    """
+    mean, covariance, log_posterior = belief.mean[cell], belief.covariance[cell], belief.log_posterior[cell]
+    cross_covariance, state = belief.cross_covariance[cell], belief.conditional_mean[cell]
+    first_moment, second_moment = belief.first_moment[cell], belief.second_moment[cell]
+    expected_v, reach = linearise(belief, model, cell, inputs)[0], 8.0 * math.sqrt(covariance[SOC, SOC])
+    centre = min(max(mean[SOC], 0.0), 1.0)
     low, high = max(centre - reach, -_BEYOND), min(centre + reach, 1.0 + _BEYOND)
     first, step, best = low, 0.0, 0
     for _ in range(3):  # each pass closes in on where the weight lies
         first, step, best = low, (high - low) / (GRID_POINTS - 1), 0
         for point in range(GRID_POINTS):
-            logs[point] = _given_soc(own, model, cell, first + point * step, voltage_v, since_s, drive)[0]
-            best = point if logs[point] > logs[best] else best
+            log_posterior[point] = _given_soc(belief, model, cell, first + point * step, voltage_v, since_s, inputs)[0]
+            best = point if log_posterior[point] > log_posterior[best] else best
         lowest = highest = best
         for point in range(GRID_POINTS):
-            if logs[point] > logs[best] - _NEGLIGIBLE_LOG:
+            if log_posterior[point] > log_posterior[best] - _NEGLIGIBLE_LOG:
                 lowest, highest = min(lowest, point), max(highest, point)
         low, high = first + max(lowest - 1, 0) * step, first + min(highest + 1, GRID_POINTS - 1) * step
 
     total = 0.0
-    for i in range(1 + len(mean)):
+    for i in range(len(mean)):
+        first_moment[i] = 0.0
         for j in range(len(mean)):
-            sums[i, j] = 0.0
+            second_moment[i, j] = 0.0
     for point in range(GRID_POINTS):
-        weight = math.exp(logs[point] - logs[best])
-        variance = _given_soc(own, model, cell, first + point * step, voltage_v, since_s, drive)[1]
+        weight = math.exp(log_posterior[point] - log_posterior[best])
+        variance = _given_soc(belief, model, cell, first + point * step, voltage_v, since_s, inputs)[1]
         total += weight
         for i in range(len(mean)):
-            sums[0, i] += weight * (state[i] - mean[i])
+            first_moment[i] += weight * (state[i] - mean[i])
             for j in range(len(mean)):
-                sums[1 + i, j] += weight * (
-                    (state[i] - mean[i]) * (state[j] - mean[j]) - cross[i] * cross[j] / variance
+                second_moment[i, j] += weight * (
+                    (state[i] - mean[i]) * (state[j] - mean[j]) - cross_covariance[i] * cross_covariance[j] / variance
                 )
     for i in range(len(mean)):
         for j in range(len(mean)):
-            sums[1 + i, j] = sums[1 + i, j] / total - sums[0, i] * sums[0, j] / total**2
-            sums[1 + i, j] += covariance[i, j] - covariance[i, 0] * covariance[0, j] / covariance[0, 0]
+            second_moment[i, j] = second_moment[i, j] / total - first_moment[i] * first_moment[j] / total**2
+            second_moment[i, j] += _covariance_given_soc(covariance, i, j)
     for i in range(len(mean)):
-        mean[i] += sums[0, i] / total
+        mean[i] += first_moment[i] / total
         for j in range(len(mean)):
-            covariance[i, j] = sums[1 + i, j]
-    mean[0] = min(max(mean[0], 0.0), 1.0)
+            covariance[i, j] = second_moment[i, j]
+    mean[SOC] = min(max(mean[SOC], 0.0), 1.0)
     return expected_v
 
 
 @subroutine
 def factorise(covariance: Floats, root: Floats) -> None:
-    """Fill `root` so that its rows' outer products sum to `covariance`. A direction with no variance gets zeros."""
+    """Cholesky: fill the upper triangular `root` so that rootᵀ root = P. A direction with no variance gets zeros."""
     for i in range(len(covariance)):
-        left = covariance[i, i]
+        remainder = covariance[i, i]
         for k in range(i):
-            left -= root[k, i] * root[k, i]
+            remainder -= root[k, i] * root[k, i]
             root[i, k] = 0.0
-        root[i, i] = math.sqrt(left) if left > 1e-14 * abs(covariance[i, i]) else 0.0
+        root[i, i] = math.sqrt(remainder) if remainder > 1e-14 * abs(covariance[i, i]) else 0.0
         for j in range(i + 1, len(covariance)):
-            left = covariance[i, j]
+            remainder = covariance[i, j]
             for k in range(i):
-                left -= root[k, i] * root[k, j]
-            root[i, j] = left / root[i, i] if root[i, i] > 0.0 else 0.0
+                remainder -= root[k, i] * root[k, j]
+            root[i, j] = remainder / root[i, i] if root[i, i] > 0.0 else 0.0

@@ -117,33 +117,34 @@ def _alike(one: Floats, other: Floats, most_divergence: float) -> bool:
 
 @subroutine
 def _absorb(one: Floats, other: Floats) -> None:
-    share = 1.0 / (1.0 + math.exp(one[0, LOG_WEIGHT] - other[0, LOG_WEIGHT]))
+    """Moment matching: `one` gets the weight, the mean and the covariance of the two together."""
+    fraction = 1.0 / (1.0 + math.exp(one[0, LOG_WEIGHT] - other[0, LOG_WEIGHT]))
     for i in range(one.shape[1]):
         for j in range(one.shape[1]):
             apart = (other[MEAN, i] - one[MEAN, i]) * (other[MEAN, j] - one[MEAN, j])
             change = other[COVARIANCE + i, j] - one[COVARIANCE + i, j]
-            one[COVARIANCE + i, j] += share * (change + (1.0 - share) * apart)
+            one[COVARIANCE + i, j] += fraction * (change + (1.0 - fraction) * apart)
     for i in range(one.shape[1]):
-        one[MEAN, i] += share * (other[MEAN, i] - one[MEAN, i])
-    one[0, LOG_WEIGHT] = other[0, LOG_WEIGHT] - math.log(share)
+        one[MEAN, i] += fraction * (other[MEAN, i] - one[MEAN, i])
+    one[0, LOG_WEIGHT] = other[0, LOG_WEIGHT] - math.log(fraction)
 
 
 @large_subroutine
-def condition(part: Floats, cross: Floats, miss: float, variance: float) -> None:
-    """A Kalman update by one measurement, given each state's covariance with it."""
-    for i in range(len(cross)):
-        gain = cross[i] / variance
-        part[MEAN, i] += gain * miss
-        for j in range(len(cross)):
-            part[COVARIANCE + i, j] -= gain * cross[j]
+def condition(part: Floats, cross_covariance: Floats, innovation: float, variance: float) -> None:
+    """The Kalman update: K = P Hᵀ / S, x += K e, P -= K H P. `variance` is S."""
+    for i in range(len(cross_covariance)):
+        gain = cross_covariance[i] / variance
+        part[MEAN, i] += gain * innovation
+        for j in range(len(cross_covariance)):
+            part[COVARIANCE + i, j] -= gain * cross_covariance[j]
 
 
 @large_subroutine
-def observe(part: Floats, state: int, value: float, variance: float, cross: Floats) -> None:
+def observe(part: Floats, state: int, value: float, variance: float, cross_covariance: Floats) -> None:
     """A Kalman update by a direct measurement of one state."""
-    for i in range(len(cross)):
-        cross[i] = part[COVARIANCE + state, i]
-    condition(part, cross, value - part[MEAN, state], cross[state] + variance)
+    for i in range(len(cross_covariance)):
+        cross_covariance[i] = part[COVARIANCE + state, i]
+    condition(part, cross_covariance, value - part[MEAN, state], cross_covariance[state] + variance)
 
 
 @large_subroutine

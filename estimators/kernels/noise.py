@@ -1,12 +1,12 @@
-"""How much uncertainty a time step adds, and how much a voltage is worth."""
+"""The process noise Q that a time step adds, and the measurement noise R of a voltage."""
 
 import math
 from typing import NamedTuple
 
-from cells.kernels.model import Model, respond
+from cells.kernels.model import SOC, Model, respond
 from cells.support.arrays import Floats
-from cells.support.jit import large_subroutine, subroutine
-from estimators.kernels.readings import Drive
+from cells.support.jit import discarded, large_subroutine, subroutine
+from estimators.kernels.readings import Inputs
 
 LONGEST_STEADY_S = 600.0  # across a longer gap, the last current may well have stopped
 
@@ -21,29 +21,32 @@ class Noise(NamedTuple):
 
 
 @subroutine
-def _current_doubt_a(model: Model, drive: Drive) -> float:
+def _held_current_std_a(model: Model, inputs: Inputs) -> float:
     """How far off a held current may be: by all of itself, and by 1C at the least."""
-    return max(abs(drive.current_a), model.capacity_ah)
+    return max(abs(inputs.current_a), model.capacity_ah)
 
 
 @subroutine
-def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay: float, drive: Drive) -> float:
-    return noise.variance_per_s[state] * dt_s + unmeasured_variance(model, state, dt_s, decay, drive)  # type: ignore[no-any-return]
+def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay: float, inputs: Inputs) -> float:
+    """One state's entry on the diagonal of Q."""
+    return noise.variance_per_s[state] * dt_s + unmeasured_variance(model, state, dt_s, decay, inputs)  # type: ignore[no-any-return]
 
 
 @subroutine
-def unmeasured_variance(model: Model, state: int, dt_s: float, decay: float, drive: Drive) -> float:
+def unmeasured_variance(model: Model, state: int, dt_s: float, decay: float, inputs: Inputs) -> float:
     """What a step adds to a state's variance for want of a reading of the current."""
     variance = 0.0
-    if drive.current_age_s >= 0.0:
-        # The error in a held current lasts, so the doubt in SOC grows with time, not with its root.
-        doubt_c = _current_doubt_a(model, drive) / model.capacity_ah
-        if state == 0:
-            variance += (doubt_c / 3600.0) ** 2 * dt_s * (2.0 * drive.current_age_s + dt_s)
+    if inputs.current_age_s >= 0.0:
+        # The error in a held current lasts, so SOC's deviation grows with time, not with its root.
+        std_c_rate = _held_current_std_a(model, inputs) / model.capacity_ah
+        if state == SOC:
+            variance += (std_c_rate / 3600.0) ** 2 * dt_s * (2.0 * inputs.current_age_s + dt_s)
         else:
-            variance += (doubt_c * model.state_scale[state]) ** 2 * model.needs_current[state] * (1.0 - decay * decay)
-    elif state == 0 and dt_s > LONGEST_STEADY_S:
-        variance += (drive.current_a * (dt_s - LONGEST_STEADY_S) / (3600.0 * model.capacity_ah)) ** 2
+            variance += (
+                (std_c_rate * model.state_scale[state]) ** 2 * model.needs_current[state] * (1.0 - decay * decay)
+            )
+    elif state == SOC and dt_s > LONGEST_STEADY_S:
+        variance += (inputs.current_a * (dt_s - LONGEST_STEADY_S) / (3600.0 * model.capacity_ah)) ** 2
     return variance
 
 
@@ -61,26 +64,28 @@ def lasting_variance(noise: Noise, variance: float, since_s: float) -> float:
     """
     if noise.correlation_s == 0.0 or variance == 0.0:
         return variance
-    spans = 0.5 * since_s / noise.correlation_s
-    return variance / max(spans if spans < 0.01 else math.tanh(spans), 1e-12)
+    half_lengths = 0.5 * since_s / noise.correlation_s
+    return variance / max(half_lengths if half_lengths < 0.01 else math.tanh(half_lengths), 1e-12)
 
 
 @subroutine
 def voltage_variance(noise: Noise, table_std_v: float, since_s: float) -> float:
+    """R: the sensor's white noise, and the model's lasting error."""
     return noise.sensor_std_v**2 + lasting_variance(noise, model_std_v(noise, table_std_v) ** 2, since_s)
 
 
 @subroutine
 def gated(noise: Noise, variance: float, innovation_v: float) -> float:
-    """The variance of a miss, widened so that an outlier is no more than `outlier_sigmas` out."""
+    """The innovation's variance S, widened so that |e| / √S is no more than `outlier_sigmas`."""
     return max(variance, (innovation_v / noise.outlier_sigmas) ** 2)
 
 
 @large_subroutine
-def held_current_variance(model: Model, state: Floats, drive: Drive, scratch: Floats) -> float:
+def held_current_variance(model: Model, state: Floats, inputs: Inputs) -> float:
     """What a current that was not measured adds to the variance of the voltage."""
-    if drive.current_age_s < 0.0:
+    if inputs.current_age_s < 0.0:
         return 0.0
-    held_v = respond(model, state, drive.current_a, drive.temperature_c, scratch)[1]
-    other_v = respond(model, state, drive.current_a + _current_doubt_a(model, drive), drive.temperature_c, scratch)[1]
-    return (other_v - held_v) ** 2
+    jacobian, other_a = discarded(len(state)), inputs.current_a + _held_current_std_a(model, inputs)
+    _, held_drop_v, _ = respond(model, state, inputs.current_a, inputs.temperature_c, jacobian)
+    _, other_drop_v, _ = respond(model, state, other_a, inputs.temperature_c, jacobian)
+    return (other_drop_v - held_drop_v) ** 2

@@ -9,14 +9,25 @@ from cells.kernels.model import Model
 from cells.kernels.solve import soc_at_voltage
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
-from cells.support.jit import kernel, subroutine
-
-# What is remembered of each cell between samples.
-CURRENT, TEMPERATURE, CURRENT_AGE, VOLTAGE_AGE, STARTED = range(5)
+from cells.support.jit import discarded, kernel, large_subroutine, subroutine
+from cells.support.records import new_records, record_dtype
 
 
-class Drive(NamedTuple):
-    """What acts on a cell."""
+class LastReadings:
+    """What is remembered of a cell between samples. Saved states hold these as columns, in this order."""
+
+    current_a: float
+    temperature_c: float
+    current_age_s: float
+    voltage_age_s: float
+    started: float  # 0 or 1
+
+
+LAST_READINGS = record_dtype(LastReadings)
+
+
+class Inputs(NamedTuple):
+    """What acts on a cell: a filter's u."""
 
     current_a: float
     temperature_c: float
@@ -37,25 +48,34 @@ def believed_v(bounds: Bounds, voltage_v: float) -> float:
 
 
 def new_memory(n_cells: int) -> Floats:
-    return np.tile([0.0, ROOM_TEMPERATURE_C, 0.0, math.inf, 0.0], (n_cells, 1))
+    """Each cell's `LastReadings`, as a row of floats, which is how they are saved."""
+    last = new_records(LastReadings, n_cells, temperature_c=ROOM_TEMPERATURE_C, voltage_age_s=math.inf)
+    return last.view(np.float64).reshape(n_cells, -1)
 
 
 @subroutine
-def held(memory: Floats) -> Drive:
-    return Drive(memory[CURRENT], memory[TEMPERATURE], memory[CURRENT_AGE])
+def held(last: LastReadings) -> Inputs:
+    return Inputs(last.current_a, last.temperature_c, last.current_age_s)
 
 
 @subroutine
-def remember(memory: Floats, bounds: Bounds, dt_s: float, current_a: float, temperature_c: float) -> Drive:
+def remember(last: LastReadings, bounds: Bounds, dt_s: float, current_a: float, temperature_c: float) -> Inputs:
     """Take in a sample's current and temperature. Where one is missing, the last stands."""
     if abs(current_a) <= bounds.most_a:
-        memory[CURRENT], memory[CURRENT_AGE] = current_a, -1.0
+        last.current_a, last.current_age_s = current_a, -1.0
     else:
-        memory[CURRENT_AGE] = 0.0 if memory[CURRENT_AGE] < 0.0 else memory[CURRENT_AGE] + dt_s
+        last.current_age_s = 0.0 if last.current_age_s < 0.0 else last.current_age_s + dt_s
     if -100.0 < temperature_c < 200.0:
-        memory[TEMPERATURE] = temperature_c
-    memory[VOLTAGE_AGE] += dt_s
-    return held(memory)
+        last.temperature_c = temperature_c
+    last.voltage_age_s += dt_s
+    return held(last)
+
+
+@large_subroutine
+def first_guess(model: Model, voltage_v: float, inputs: Inputs) -> float:
+    """The SOC of a rested cell that shows this voltage."""
+    state, jacobian = discarded(len(model.state_scale)), discarded(len(model.state_scale))
+    return soc_at_voltage(model, voltage_v, inputs.current_a, inputs.temperature_c, state, jacobian)
 
 
 @subroutine
@@ -76,11 +96,11 @@ def fill_gaps(
     temperature_c: Floats,
 ) -> Floats:
     """Rows of current, voltage and temperature for a Python strategy. A NaN in `soc` is set by its first voltage."""
-    readings, scratch = np.empty((3, len(soc))), np.empty((2, len(model.state_scale)))
+    readings, last = np.empty((3, len(soc))), memory.view(LAST_READINGS)[:, 0]
     for cell in range(len(soc)):
-        drive = remember(memory[cell], bounds, dt_s, of_cell(current_a, cell), of_cell(temperature_c, cell))
+        inputs = remember(last[cell], bounds, dt_s, of_cell(current_a, cell), of_cell(temperature_c, cell))
         measured_v = believed_v(bounds, voltage_v[cell])
-        readings[0, cell], readings[1, cell], readings[2, cell] = drive.current_a, measured_v, drive.temperature_c
+        readings[0, cell], readings[1, cell], readings[2, cell] = inputs.current_a, measured_v, inputs.temperature_c
         if math.isnan(soc[cell]) and not math.isnan(measured_v):
-            soc[cell] = soc_at_voltage(model, measured_v, drive.current_a, drive.temperature_c, scratch[0], scratch[1])
+            soc[cell] = first_guess(model, measured_v, inputs)
     return readings

@@ -11,7 +11,6 @@ from cells.support import units
 from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
 from cells.support.settings import Seconds, Settings, Watts, measured_in
-from hal.kernels import string
 from hal.sim.plant import Plant
 
 
@@ -132,8 +131,8 @@ class WeakCell(_CellFault):
     resistance: float = Field(default=1.0, ge=1, le=100)
 
     def switch(self, target: FaultTarget, on: bool) -> None:
-        for column, factor in ((string.CAPACITY, self.capacity), (string.RESISTANCE, self.resistance)):
-            target.plant.cells[self.cell - 1, column] *= factor if on else 1 / factor
+        for field, factor in (("capacity", self.capacity), ("resistance", self.resistance)):
+            target.plant.cells[field][self.cell - 1] *= factor if on else 1 / factor
 
 
 class SelfDischarge(_CellFault):
@@ -148,7 +147,7 @@ class SelfDischarge(_CellFault):
 
     def switch(self, target: FaultTarget, on: bool) -> None:
         leak_a = target.amps(self.current) / target.plant.parallel
-        target.plant.cells[self.cell - 1, string.LEAK_A] += leak_a if on else -leak_a
+        target.plant.cells[self.cell - 1].leak_a += leak_a if on else -leak_a
 
 
 class Overheating(_CellFault):
@@ -156,7 +155,7 @@ class Overheating(_CellFault):
 
     def switch(self, target: FaultTarget, on: bool) -> None:
         heater_w = self.power / target.plant.parallel
-        target.plant.cells[self.cell - 1, string.HEATER_W] += heater_w if on else -heater_w
+        target.plant.cells[self.cell - 1].heater_w += heater_w if on else -heater_w
 
 
 class WeldedContactor(Fault):

@@ -12,7 +12,6 @@ from cells.support.arrays import Floats
 from cells.support.constants import GAS_CONSTANT_J_PER_MOL_K, ROOM_TEMPERATURE_C, ZERO_CELSIUS_K
 from cells.support.errors import InputError
 from hal.bench import BenchError
-from hal.kernels import string
 from hal.messages import Setpoint
 from hal.sim.options import SimOptions
 from hal.sim.plant import Plant
@@ -121,10 +120,10 @@ class P2dPlant(Plant):
     def tick(self, dt_s: float, setpoint: Setpoint, out: Floats) -> bool:
         self._full_models = self._full_models or [P2dCell(self._cell, soc) for soc in self.soc]
         limited = super().tick(dt_s, setpoint, out)
-        for number, (model, own) in enumerate(zip(self._full_models, self.cells, strict=True)):
-            drawn_a = (own[string.CURRENT_A] + own[string.LEAK_A]) / own[string.CAPACITY]
-            voltage_v = model.step(self._period_s, drawn_a, own[string.TEMPERATURE_C])
-            voltage_v -= self._contact_ohm * own[string.RESISTANCE] * own[string.CURRENT_A]
-            own[string.OFFSET_V] += voltage_v - own[string.VOLTAGE_V]
-            out[1 + number] = own[string.VOLTAGE_V] = voltage_v
+        for number, (model, cell) in enumerate(zip(self._full_models, self.cells, strict=True)):
+            drawn_a = (cell.current_a + cell.leak_a) / cell.capacity
+            voltage_v = model.step(self._period_s, drawn_a, cell.temperature_c)
+            voltage_v -= self._contact_ohm * cell.resistance * cell.current_a
+            cell.offset_v += voltage_v - cell.voltage_v
+            out[1 + number] = cell.voltage_v = voltage_v
         return limited

@@ -7,6 +7,7 @@ import numpy as np
 from cells.cell import Cell, thermal_of
 from cells.support.arrays import Flags, Floats
 from cells.support.errors import InputError
+from cells.support.records import Records, new_records
 from hal.kernels import string
 from hal.messages import Setpoint
 from hal.sim.options import SimOptions
@@ -17,11 +18,11 @@ class Plant:
         self.series, self.parallel = options.series or options.cells.count or 1, options.parallel or 1
         self._options, self._model = options, cell.compile()
         self._states = np.zeros((self.series, len(self._model.state_scale)))
-        self.cells = np.zeros((self.series, string.COLUMNS))
-        self.cells[:, string.CAPACITY] = self._listed("capacity") or 1 + self._spread("capacity", random)
-        self.cells[:, string.RESISTANCE] = self._listed("resistance") or 1 + self._spread("resistance", random)
+        self.cells = new_records(string.SimulatedCell, self.series)
+        self.cells["capacity"] = self._listed("capacity") or 1 + self._spread("capacity", random)
+        self.cells["resistance"] = self._listed("resistance") or 1 + self._spread("resistance", random)
         self._soc_spread = self._spread("soc", random)
-        self._rig = _rig_entries(cell, options, self.series, self.parallel, period_s)
+        self._surroundings = _surroundings(cell, options, self.series, self.parallel, period_s)
 
     @property
     def soc(self) -> Floats:
@@ -29,7 +30,7 @@ class Plant:
 
     @property
     def temperature_c(self) -> Floats:
-        return self.cells[:, string.TEMPERATURE_C].copy()
+        return self.cells["temperature_c"].copy()
 
     def start(self, soc: float | None, ambient_c: float) -> None:
         """Rest every cell at the ambient temperature, around `soc`. None means the listed values, or else full."""
@@ -41,14 +42,14 @@ class Plant:
             socs = np.clip(np.clip(1.0 if soc is None else soc, widest, 1 - widest) + self._soc_spread, 0, 1)
         self._states[:] = 0.0
         self._states[:, 0] = socs
-        self.cells[:, string.TEMPERATURE_C] = ambient_c
+        self.cells["temperature_c"] = ambient_c
         self.set_ambient(ambient_c)
 
     def set_ambient(self, ambient_c: float) -> None:
-        self._rig[string.AMBIENT_C] = ambient_c
+        self._surroundings["ambient_c"] = ambient_c
 
     def set_bleed(self, bleeding: Flags, bleed_ohm: float) -> None:
-        self.cells[:, string.BLEED_S] = bleeding / (bleed_ohm * self.parallel)
+        self.cells["bleed_siemens"] = bleeding / (bleed_ohm * self.parallel)
 
     def tick(self, dt_s: float, setpoint: Setpoint, out: Floats) -> bool:
         """Advance, apply `setpoint`, and fill `out` with the true readings. True if the rig is at its own limit."""
@@ -57,7 +58,7 @@ class Plant:
             self._model,
             self._states,
             self.cells,
-            self._rig,
+            self._surroundings,
             dt_s,
             int(mode),
             float(value),
@@ -79,21 +80,24 @@ class Plant:
         return random.permutation(np.linspace(-width, width, self.series))
 
 
-def _rig_entries(cell: Cell, options: SimOptions, series: int, parallel: int, period_s: float) -> Floats:
+def _surroundings(cell: Cell, options: SimOptions, series: int, parallel: int, period_s: float) -> Records:
     def given(value: float | None, otherwise: float) -> float:
         return otherwise if value is None else value
 
     # Left to itself, the rig is strong enough to take a pack well past its limits: stopping that is the manager's job.
     strong_a = 1.8 * parallel * max(cell.limits.max_discharge_a, cell.limits.max_charge_a)
     thermal, supply, load = thermal_of(cell), options.supply, options.load
-    rig = np.zeros(string.ENTRIES)
-    rig[string.HEAT_CAPACITY], rig[string.COOLING] = thermal.heat_capacity_j_per_k, thermal.cooling_w_per_k
-    rig[string.PERIOD_S], rig[string.PARALLEL] = period_s, parallel
-    rig[string.SUPPLY_A], rig[string.LOAD_A] = (
-        given(supply.max_current_a, strong_a),
-        given(load.max_current_a, strong_a),
+    return new_records(
+        string.Surroundings,
+        1,
+        heat_capacity_j_per_k=thermal.heat_capacity_j_per_k,
+        cooling_w_per_k=thermal.cooling_w_per_k,
+        period_s=period_s,
+        parallel=parallel,
+        supply_a=given(supply.max_current_a, strong_a),
+        supply_w=given(supply.max_power_w, math.inf),
+        supply_v=given(supply.max_voltage_v, 1.5 * series * cell.limits.max_voltage_v),
+        load_a=given(load.max_current_a, strong_a),
+        load_w=given(load.max_power_w, math.inf),
+        load_v=given(load.min_voltage_v, 0.5 * series * cell.limits.min_voltage_v),
     )
-    rig[string.SUPPLY_W], rig[string.LOAD_W] = given(supply.max_power_w, math.inf), given(load.max_power_w, math.inf)
-    rig[string.SUPPLY_V] = given(supply.max_voltage_v, 1.5 * series * cell.limits.max_voltage_v)
-    rig[string.LOAD_V] = given(load.min_voltage_v, 0.5 * series * cell.limits.min_voltage_v)
-    return rig

@@ -41,16 +41,18 @@ def narrow(
     of the cell file's capacity. The OCV lies `ocv_above_v` above a voltage, and the SOC within `soc_margin` of that
     OCV's. Returns the widest gap between what the count and the voltage allow, at the capacity that fits best.
     """
-    worst = (0.0, 0)
+    (least_drawn, most_drawn), (least_above_v, most_above_v) = drawn, ocv_above_v
+    low_margin, high_margin = soc_margin
+    widest_gap, worst_cell = 0.0, 0
     for n in range(len(voltage_v)):
         lowest, highest = bounds.lowest[n], bounds.highest[n]
         for k in range(len(lowest)):
-            lowest[k] -= (drawn[1] + bled[n]) * bounds.per_capacity[k]
-            highest[k] -= (drawn[0] + bled[n]) * bounds.per_capacity[k]
+            lowest[k] -= (most_drawn + bled[n]) * bounds.per_capacity[k]
+            highest[k] -= (least_drawn + bled[n]) * bounds.per_capacity[k]
         if not math.isnan(voltage_v[n] + previous_v[n]):
             # The looser of two readings counts, so that a single wild one narrows nothing.
-            low = min(_soc_at(bounds, min(voltage_v[n], previous_v[n]) + ocv_above_v[0]), 1.0) + soc_margin[0]
-            high = max(_soc_at(bounds, max(voltage_v[n], previous_v[n]) + ocv_above_v[1]), 0.0) + soc_margin[1]
+            low = min(_soc_at(bounds, min(voltage_v[n], previous_v[n]) + least_above_v), 1.0) + low_margin
+            high = max(_soc_at(bounds, max(voltage_v[n], previous_v[n]) + most_above_v), 0.0) + high_margin
             gap = math.inf
             for k in range(len(lowest)):
                 gap = min(gap, max(max(lowest[k], low) - min(highest[k], high), 0.0))
@@ -58,6 +60,6 @@ def narrow(
             if gap == 0.0:  # a reading that contradicts the past is left out of it, so the fault ends when it returns
                 for k in range(len(lowest)):
                     lowest[k], highest[k] = max(lowest[k], low), min(highest[k], high)
-        if bounds.mismatch[n] > worst[0]:
-            worst = (bounds.mismatch[n], n)
-    return worst
+        if bounds.mismatch[n] > widest_gap:
+            widest_gap, worst_cell = bounds.mismatch[n], n
+    return widest_gap, worst_cell

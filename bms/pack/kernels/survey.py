@@ -88,7 +88,7 @@ def survey(
             stuck = (channels.unseen[n], n)
         if channels.reversals[n] > _NOISY_REVERSALS and channels.repeats[n] > frozen[0]:
             frozen = (channels.repeats[n], n)
-        share = abs(channels.still[n]) / min(1.0 + _SLOWING * channels.still_before[n], _MOST_STILL)
-        if share > still[0]:
-            still = (share, n)
+        ratio = abs(channels.still[n]) / min(1.0 + _SLOWING * channels.still_before[n], _MOST_STILL)
+        if ratio > still[0]:
+            still = (ratio, n)
     return lowest, highest, oldest, implausible, stuck, frozen, still, unread, fall, rise, finest
