@@ -7,6 +7,8 @@ has a `gaussian` field need only write `correct`.
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cells.kernels.model import Model
 from cells.support.arrays import Floats
 from cells.support.jit import kernel, large_subroutine, optional
@@ -72,7 +74,8 @@ def _run(filter_: Any, model: Model, block: Block, first_cell: int, end_cell: in
     bounds, memory, soc, out = block.bounds, block.memory.view(LAST_READINGS)[:, 0], block.soc, block.out
     dt_s, current_a, voltage_v, temperature_c = block.dt_s, block.current_a, block.voltage_v, block.temperature_c
     for k in range(len(dt_s)):
-        for cell in range(first_cell, end_cell):
+        for index in range(first_cell, end_cell):
+            cell: Any = np.uint32(index)  # unsigned, it spares each array numba's test for a negative index
             last: LastReadings = memory[cell]
             measured_v = believed_v(bounds, voltage_v[k, cell])
             if last.started and dt_s[k] > 0.0:

@@ -61,8 +61,9 @@ def predict(belief: Gaussian, model: Model, cell: int, dt_s: float, inputs: Inpu
     mean, covariance, decay = belief.mean[cell], belief.covariance[cell], belief.decay[cell]
     advance(model, mean, dt_s, inputs.current_a, inputs.temperature_c, decay)
     for i in range(len(mean)):
+        decay_i = decay[i]  # read once: the compiler cannot tell that the stores below leave it alone
         for j in range(len(mean)):
-            covariance[i, j] *= decay[i] * decay[j]
+            covariance[i, j] *= decay_i * decay[j]
     couple(model, mean, inputs.current_a, decay, covariance)
     add_process_noise(belief, model, cell, dt_s, inputs, decay)
 
@@ -111,10 +112,11 @@ def kalman_update(belief: Gaussian, cell: int, innovation_v: float, innovation_v
     mean, covariance, cross_covariance = belief.mean[cell], belief.covariance[cell], belief.cross_covariance[cell]
     per_variance = 1.0 / innovation_variance
     for i in range(len(mean)):
-        gain = cross_covariance[i] * per_variance
+        cross_i = cross_covariance[i]
+        gain = cross_i * per_variance
         mean[i] += gain * innovation_v
         for j in range(len(mean)):
-            covariance[i, j] -= cross_covariance[i] * cross_covariance[j] * per_variance
+            covariance[i, j] -= cross_i * cross_covariance[j] * per_variance
     mean[SOC] = min(max(mean[SOC], 0.0), 1.0)
 
 
