@@ -331,7 +331,7 @@ class Tester:
 
 
 def chosen(source: str) -> tuple[Path, list[Mutant]]:
-    """The mutants of FILE, or of FILE:LINES such as guard.py:12,30-40."""
+    """The mutants of FILE, or of FILE:LINES such as monitor.py:12,30-40."""
     name, _, lines = source.partition(":")
     spans = [[int(end) for end in span.split("-")] for span in lines.split(",") if span]
     path = Path(name).resolve()

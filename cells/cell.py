@@ -120,7 +120,7 @@ class Cell(Settings):
         return cast("Model", kept.model)
 
     def ocv_v(self, soc: ArrayLike, temperature_c: ArrayLike = 25.0) -> Floats:
-        """The open-circuit voltage (OCV), midway between the hysteresis branches.
+        """The open-circuit voltage (OCV), midway between the hysteresis branches. Beyond its table it is level.
 
         Args:
             soc: Fractions, in any shape.
@@ -177,17 +177,19 @@ class Cell(Settings):
         """The DC resistance: the voltage lost for each amp, one second into a 1C discharge.
 
         Args:
-            soc: Fractions, in any shape. One beyond full or empty counts as that end.
+            soc: Fractions, in any shape. One a little beyond full or empty counts as that end.
             temperature_c: In °C. It broadcasts with the other arguments.
 
         Returns:
-            Ohms: a float for numbers, or else an array in the broadcast shape.
+            Ohms: a float for numbers, or else an array in the broadcast shape. NaN where an argument is.
 
         Raises:
-            InputError: The shapes do not fit together.
+            InputError: The shapes do not fit together, or a SOC is outside -0.5 to 1.5.
         """
         soc = units.fraction(soc) if isinstance(soc, str) else soc
         soc, temperature_c = _broadcast(soc=soc, temperature_c=temperature_c)
+        if np.any(np.abs(soc - 0.5) > 1):
+            raise InputError(f"soc must be a fraction such as 0.8, not {soc[np.abs(soc - 0.5) > 1][0]:g}.")
         lost_v, one_c = np.full(soc.shape, np.nan), self.capacity_ah
         for at in np.ndindex(soc.shape):
             if not np.isnan(soc[at] + temperature_c[at]):
@@ -252,6 +254,8 @@ class Cell(Settings):
         self, state: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike = 25.0
     ) -> tuple[Floats, Floats]:
         """The model's terminal voltage, v = h(x, i), with its Jacobian.
+
+        Beyond its table the OCV keeps a slope here, unlike in `ocv_v`, so that a filter can find its way back.
 
         Args:
             state: x, as (..., states).
@@ -337,6 +341,8 @@ class Cell(Settings):
 
 
 def _broadcast(**given: ArrayLike) -> list[Floats]:
+    for name in (name for name, each in given.items() if each is None):  # numpy would take it for NaN
+        raise InputError(f"{name} must be a number or an array, not None.")
     try:
         return [np.array(each, dtype=float, order="C") for each in np.broadcast_arrays(*given.values())]
     except ValueError:

@@ -67,6 +67,8 @@ def compare(
         say(f"Report: {folder / REPORT}")
     for warning in found.warnings:
         say(f"Warning: {warning}", "yellow")
+    if all("error" in row for row in found.ranking):
+        raise Exit(1)
 
 
 def sweep(

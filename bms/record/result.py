@@ -30,8 +30,9 @@ class Result:
         folder: The run folder, or None if there was no `out`.
         samples: An array for each quantity, by its column's name without the cell's number: (samples,) for the pack's,
             such as `time_s` and `current_a`, and (samples, cells) for `voltage_v` or `soc_est_NAME`. With a folder
-            they are read from it on first use, to six decimals and without `voltage_est_NAME`.
-        events: What happened, in order.
+            they are read from it on first use, to six decimals and without `voltage_est_NAME`. That is an
+            `InputError` if the folder has been moved or changed by then.
+        events: What happened, in order. With a folder they are read likewise, and `list` gives a plain list.
     """
 
     summary: Summary

@@ -124,7 +124,7 @@ def replay(
         pack: A pack file's path, or its keys.
         state: A file of saved state to go on from, and to keep up to date.
         reset_trips: Clears the latched trips in that file.
-        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        arm: Allows status frames on a real CAN bus, which an inverter may act on.
         out: A new folder for the record and the report. Without it nothing is written.
         viewer: Shows the run as it goes, as the command line's progress bar does.
 
@@ -181,7 +181,7 @@ def monitor(
         pack: A pack file's path, or its keys.
         state: A file of saved state to go on from, and to keep up to date.
         reset_trips: Clears the latched trips in that file.
-        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        arm: Allows status frames on a real CAN bus, which an inverter may act on.
         out: A new folder for the record and the report. Without it nothing is written.
         viewer: Shows the run as it goes, as the command line's progress bar does.
 

@@ -1,8 +1,9 @@
 """A whole comparison of estimators, from logs to a ranking and its folder."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ class Comparison:
     Attributes:
         ranking: A dict for each estimator, best first: `name`, its mean `rmse_pct` in points, that under each of the
             `conditions`, `worst_rmse_pct`, `mean_std_pct` and `outside_3sigma_pct`. One that failed comes last, with
-            NaN for its scores and its first exception as `error`.
+            NaN for its overall scores and its first exception as `error`.
         trials: A dict for each row of `results.csv`: the log, the condition, the estimator and its scores.
         warnings: Reasons not to believe the ranking.
         folder: Where the table and the report are, or None.
@@ -82,7 +83,9 @@ def compare(
     strategies, tuning = listed_strategies(estimator), tuning or {}
     for name in tuning.keys() - (names := set(map(name_of, strategies))):
         raise unknown("estimator to tune", name, names)
-    if not isinstance(parallel, int) or parallel < 1:
+    if not all(isinstance(each, Mapping) for each in tuning.values()):
+        raise InputError(f"tuning must hold a dict of values for each estimator's name, not {tuning!r:.60}.")
+    if not isinstance(parallel, Integral) or parallel < 1:
         raise InputError(f"parallel must be a whole number from 1 up, not {parallel!r}.")
     if out is not None:
         require_unused(out)
@@ -93,7 +96,9 @@ def compare(
         raise InputError(f"logs must be at least one hal.Log or path, such as a run's samples.csv, not {logs!r:.60}.")
     read = [with_step_starts(each if isinstance(each, hal.Log) else hal.read_log(each)) for each in given]
     if start is not None and all(log.soc_ref is not None for log in read):
-        raise InputError("--start-soc is for a log with no soc_ref, and these have their own. Leave it out.")
+        raise InputError(
+            "--start-soc is for a log with no soc_ref, and these have their own. Leave it (start_soc) out."
+        )
     warnings = [warning for log in read for warning in log.warnings] + [
         f"{log.name} has no soc_ref. One is counted from its current, and shares that current's errors."
         for log in read

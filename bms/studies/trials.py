@@ -44,7 +44,7 @@ def with_reference(log: Log, cell: Cell, parallel: int, start_soc: float | None)
         return log
     if start_soc is None:
         raise InputError(
-            f"{log.name} has no soc_ref to score against. Say where it starts (--start-soc, or start_soc in a study), "
+            f"{log.name} has no soc_ref to score against. Say where it starts (--start-soc, or else start_soc), "
             "and its charge is counted from there. Or name its column (--column soc_ref=NAME)."
         )
     drawn_as = np.nan_to_num(_cell_currents_a(log, parallel))[:-1] * np.diff(log.time_s)[:, None]

@@ -14,6 +14,7 @@ steps = ["Discharge at 1C until 3.0 V", "Rest for 10 min", "Charge at C/2 until 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "final_soc"),
     [(["udds"], 0.1), (["pulse", "--series", "3"], 0.1), (["cccv", "--cell", "lfp-26650"], 1), (["cccv"], 1)],
@@ -43,6 +44,7 @@ def test_the_seed_decides_the_record(cli):
     assert a == b != c
 
 
+@pytest.mark.slow
 def test_a_record_is_a_log_whose_replay_gives_the_same_estimates(cli):
     Path("s.toml").write_text(SMALLEST)
     shared = [

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import inspect
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -39,14 +40,20 @@ def test_a_result_gives_the_same_samples_and_events_with_a_folder_as_without(tmp
     assert held.samples.keys() - stored.samples.keys() == {"voltage_est_default"}
     for name, values in stored.samples.items():
         assert values == pytest.approx(held.samples[name], abs=1e-6, nan_ok=True)
-    assert list(stored.events) == held.events
+    assert stored.events == held.events
 
 
-def test_samples_whose_folder_is_gone_say_so(tmp_path):
+def test_a_result_whose_folder_is_gone_or_used_again_says_so(tmp_path):
     result = simulate(["Rest for 1 s"], out=tmp_path / "a")
-    (tmp_path / "a" / "samples.csv").unlink()
-    with pytest.raises(InputError, match="moved or changed"):
-        result.samples["time_s"]
+    for change in (
+        lambda: shutil.rmtree(result.folder),
+        lambda: simulate(["Rest for 1 s"], soc=0.9, out=result.folder),
+    ):
+        change()
+        for read in (lambda: result.samples["time_s"], lambda: result.events[0]):
+            with pytest.raises(InputError, match="moved or changed"):
+                read()
+    assert "time_s" in result.samples
 
 
 def test_a_summary_and_its_events_have_the_keys_that_their_types_declare():
@@ -85,7 +92,7 @@ def test_the_command_shows_a_failed_row_even_if_no_strategy_works(cli, log):
     rows = np.column_stack([log.time_s, log.current_a, log.voltage_v, log.soc_ref])
     np.savetxt("log.csv", rows, delimiter=",", header="time_s,current_a,voltage_v,soc_ref", comments="")
     finished = cli("compare", "log.csv", "--cell", "cell.toml", "--estimator", f"{__name__}:Raising")
-    assert (finished.status, "failed" in finished.out, "ZeroDivisionError" in finished.err) == (0, True, True)
+    assert (finished.status, "failed" in finished.out, "ZeroDivisionError" in finished.err) == (1, True, True)
     assert bms.compare("log.csv", cell=CELL, estimator="ekf").folder is None
     assert len(list(Path("runs").iterdir())) == 1
 
@@ -98,6 +105,7 @@ def test_the_command_shows_a_failed_row_even_if_no_strategy_works(cli, log):
         ({"tuning": {"pf": {}}}, "estimator to tune"),
         ({"parallel": 0}, "parallel"),
         ({"logs": []}, "at least one"),
+        ({"tuning": {"ekf": 3}}, "a dict of values"),
         ({"logs": 5}, "samples.csv"),
         ({"cell": "nca-18650"}, "cells.load"),
     ],

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from support import linear_cell
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "</script><img src=x onerror=alert(1)>%{y}"
 # Every name fails to resolve, so that the browser's own errands go nowhere either.
 FLAGS = (

@@ -13,6 +13,8 @@ from support import linear_cell
 
 from bms.studies.study import Study
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
 draws = {draws}
 [fixed]

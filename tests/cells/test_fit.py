@@ -7,6 +7,8 @@ from support import linear_cell
 import cells
 import hal
 
+pytestmark = pytest.mark.slow
+
 OCV = {"soc": [0, 0.05, 0.2, 0.6, 1], "values": [3.0, 3.35, 3.55, 3.8, 4.15]}
 
 

@@ -73,3 +73,10 @@ def test_steps_give_what_a_simulation_does_and_the_jacobians_predict_a_small_cha
 def test_a_state_or_a_time_that_does_not_fit_is_refused(state, dt_s, cause):
     with pytest.raises(InputError, match=cause):
         linear_cell().step(state, dt_s, 1.0)
+
+
+def test_a_percentage_for_a_fraction_and_a_temperature_of_none_are_refused():
+    with pytest.raises(InputError, match="not 50"):
+        linear_cell().resistance_ohm([0.5, 50])
+    with pytest.raises(InputError, match="temperature_c must be a number"):
+        linear_cell().ocv_v(0.5, None)

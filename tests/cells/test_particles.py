@@ -89,6 +89,7 @@ def test_with_enough_nodes_it_is_within_3_mv_of_pybamms(name, end_s):
     assert np.sqrt(np.mean((ours_v - theirs_v) ** 2)) < 0.003
 
 
+@pytest.mark.slow
 def test_the_p2d_plant_adds_the_electrolytes_drop_and_still_regulates():
     pytest.importorskip("pybamm")
     steps = ["Discharge at 5C for 1 min", "Charge at 2C until 3.7 V", "Hold at 3.7 V for 1 min"]

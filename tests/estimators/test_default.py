@@ -12,6 +12,7 @@ import estimators
 NICKEL = "nca-18650", "panasonic_18650pf"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "folder", "names", "most_pct"),
     [

@@ -7,6 +7,8 @@ from support import ROOT
 import estimators
 from estimators.testing import Contract
 
+pytestmark = pytest.mark.slow
+
 UNDER_LOAD = {"accuracy under load": "it takes polarisation for a change in the OCV"}
 EXEMPT = {"coulomb": {"convergence": "it never looks at the voltage"}, "ocv": UNDER_LOAD, "rc-ekf": UNDER_LOAD}
 ON_PARTICLES = ["default", "ekf", "ukf", "enkf", "pf", "vbl-svsf", "spm-observer-1", "spm-observer-2"]

@@ -62,6 +62,7 @@ def against_the_exact_filter(name, **tuning):
     return trace.soc[:, 0], trace.soc_std[:, 0], *exact_kalman_filter(time_s, current_a, voltage_v, 0.55)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole_curve", [True, False])
 @pytest.mark.parametrize("name", EXACT)
 def test_on_a_linear_cell_a_kalman_type_filter_equals_the_exact_one(name, whole_curve):
@@ -70,6 +71,7 @@ def test_on_a_linear_cell_a_kalman_type_filter_equals_the_exact_one(name, whole_
     assert soc_std == pytest.approx(exact_std, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "tuning"),
     [
@@ -89,6 +91,7 @@ def test_on_a_linear_cell_a_sampled_filter_approaches_the_exact_one(name, size, 
     assert np.all(many < 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "size"), [("enkf", "members"), ("pf", "particles")])
 def test_the_textbook_sampled_filters_approach_the_exact_one_too(name, size):
     soc, _, exact, exact_std = against_the_exact_filter(name, textbook=True, **{size: 50_000})
@@ -153,6 +156,7 @@ def test_a_pairing_that_cannot_work_names_one_that_does(name, cell, way_out):
         estimators.create(name, cells.load(cell))
 
 
+@pytest.mark.slow
 def test_a_preset_and_tracked_values_reach_the_record(cli):
     changes = ["--set", "joint-ekf.preset=sjoberg", "--set", "joint-ekf.sensor_std_v=0.1"]
     summary = cli("run", "cccv", "--estimator", "joint-ekf", *changes, "--out", "run", "--json").json

@@ -22,7 +22,7 @@ import hal
 from cells import InputError
 from hal import Command, Contactor, Mode, Setpoint
 
-pytestmark = needs_pty
+pytestmark = [pytest.mark.slow, needs_pty]
 CELL = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.25]}, "r0_ohm": 0.05, "rc": []})
 SIM = {"series": 2, "start_soc": 0.5, "period_s": 0.02, **ALIKE}
 OURS = {

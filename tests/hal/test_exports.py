@@ -7,6 +7,8 @@ import pytest
 
 import hal
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_export_gives_its_expected_answers_with_no_option_and_after_conversion(cli, data):
     expected = json.loads(data("exports/expected.json").read_text())

@@ -228,6 +228,7 @@ class Lossy:
         return None if packet and self.chance.random() < 1 / 8 else packet
 
 
+@pytest.mark.slow
 @needs_pty
 @pytest.mark.parametrize("on", ["serial", "can"])
 def test_lock_step_over_a_bad_link_gives_exactly_the_simulations_samples(on):

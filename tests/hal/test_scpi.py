@@ -14,7 +14,7 @@ import scenarios
 from cells import InputError
 from hal import Command, Contactor, Mode, Setpoint
 
-pytestmark = needs_pty
+pytestmark = [pytest.mark.slow, needs_pty]
 CELL = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.25]}, "r0_ohm": 0.05, "rc": []})
 ACCEPTED = {"accept_no_watchdog": True, "no_temperature": True, "period_s": 0.02}
 

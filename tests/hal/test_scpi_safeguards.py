@@ -741,6 +741,7 @@ def test_a_silent_instrument_does_not_delay_the_stop_of_the_one_that_is_on(rig):
     assert (rig.on, rig.wires["supply"].writes[0][0]) == ([], start_s)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", ["killed", "hung"])
 def test_without_its_watchdog_the_loop_switches_off_itself_and_never_on(rig, mishap):
     rig.open().apply(flow(-1))

@@ -17,7 +17,7 @@ from cells import InputError
 from hal import BenchError, Command, Contactor, Mode, Setpoint
 from hal.links.listening import SocketLink
 
-pytestmark = needs_pty
+pytestmark = [pytest.mark.slow, needs_pty]
 CHARGE = Command(Setpoint(Mode.CURRENT, -1), Contactor.CLOSED)
 LOOP = """
 import pathlib, time

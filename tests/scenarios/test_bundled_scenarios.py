@@ -6,6 +6,8 @@ import cells
 import hal
 import scenarios
 
+pytestmark = pytest.mark.slow
+
 SLOW_PERIODS_S = {"ocv-test": 10, "cycling": 10, "cccv": 2}
 
 

@@ -15,6 +15,7 @@ from hal.sim.faults import KINDS
 EXAMPLES = ROOT / "examples" / "faults"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_faults_example_passes_and_fails_with_its_protection_off(cli, kind):
     path = EXAMPLES / f"{kind}.toml"

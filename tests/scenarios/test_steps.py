@@ -18,6 +18,7 @@ def final_soc(result):
     return result.summary["final_soc_ref"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sentence", "soc"),
     [
@@ -107,6 +108,7 @@ def test_speed_tables_have_their_published_length(cycle, seconds, kilometres):
     assert (len(speeds) - 1, speeds.sum() / 1000) == pytest.approx((seconds, kilometres), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period_s", [0.1, 1])
 def test_udds_peaks_at_2c_regenerates_and_moves_the_same_charge_at_any_rate(period_s):
     result, slow = (simulate(["Drive UDDS"], bench={"period_s": each}) for each in (period_s, 37))
@@ -146,6 +148,7 @@ def test_a_mistake_names_its_step(step, cause):
         simulate(["Rest for 1 s", step])
 
 
+@pytest.mark.slow
 def test_the_bundled_pulse_test_has_nine_pulses_of_ten_points(nca):
     result = simulate(scenarios.load("pulse").steps, nca, soc=1)
     assert len(events_of(result, "step")) == 18

@@ -1,4 +1,4 @@
-"""All of the pack's guards together."""
+"""All of the pack's fault monitors together."""
 
 from collections.abc import Container, Iterable, Mapping
 
@@ -32,7 +32,7 @@ class Protection:
     def check(self, dt_s: float, loaded: bool) -> list[Event]:
         events: list[Event] = []
         for monitor in self.monitors:
-            # Nearly always, a guard is idle and its signal quiet. This runs for every one of them at every sample.
+            # Nearly always, a monitor is idle and its signal quiet. This runs for every one of them at every sample.
             finding = monitor.signal()
             if monitor.busy or monitor.worse * finding[0] > monitor.quiet_below:
                 monitor.check(finding, dt_s, loaded, events)

@@ -94,6 +94,7 @@ def test_until_the_resistances_are_known_four_times_the_drop_is_allowed_for(abov
         assert bleeding(pack, volts=[3.506, 3.506 + above_v, 3.506], current_a=-0.3) == cells_bled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["voltage", "charge"])
 @pytest.mark.parametrize("step", ["Charge at C/6 for 1 h", "Discharge at C/6 for 1 h"])
 def test_cells_that_differ_only_in_resistance_are_not_bled(by, step):

@@ -8,6 +8,8 @@ import hal
 import scenarios
 from cells import InputError
 
+pytestmark = pytest.mark.slow
+
 
 def test_limits_match_the_closed_form_for_the_weakest_cell():
     bench = {"cells": {"soc": [0.5, 0.1, 0.9]}, "parallel": 2, **ALIKE}

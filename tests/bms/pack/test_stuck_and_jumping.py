@@ -8,6 +8,7 @@ from by_hand import CROSS_CHECKS, running, watched
 from support import linear_cell
 
 from bms.pack.limits import Limits
+from bms.pack.sensing.channels import Channels
 from hal import Mode, Setpoint
 
 NAN, AT_ONCE = math.nan, 1e-3
@@ -452,3 +453,17 @@ def test_a_voltage_may_slow_down_on_charge_as_on_discharge():
     pack.feed(35, -2.0, 3.499)
     pack.feed(361, -2.0)
     assert unseen_v(pack) == pytest.approx(0.04 * 10 / 20, rel=1e-3)
+
+
+def test_of_several_faulty_channels_the_worst_is_found_and_an_unread_one_is_counted():
+    channels, noise = Channels(5, (1, 9)), np.random.default_rng(0).normal(0, 0.001, 404)
+    for second in range(404):
+        noisy = [3 + noise[min(second, last)] for last in (390, 400)]
+        channels.take(np.array([*noisy, NAN, 3 if second < 400 else NAN, 3 + noise[second]]), second, second, 1.0)
+        if second == 0:
+            assert channels.unread == 1
+    assert (channels.oldest, channels.frozen, channels.stuck[1]) == ((403, 2), (13, 0), 3)
+    channels = Channels(3, (1, 9))
+    for second, values in enumerate([[3, 3, 3]] * 5 + [[3, 3.1, 3.1]] * 2):
+        channels.take(np.array(values, dtype=float), second, second, 1.0)
+    assert (channels.stuck, channels.still) == ((6, 0), (6, 0))

@@ -11,6 +11,8 @@ import bms
 import cells
 import hal
 
+pytestmark = pytest.mark.slow
+
 CYCLE = [
     "Discharge at 1C until cut-off voltage",
     "Rest for 10 min",

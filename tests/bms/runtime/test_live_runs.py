@@ -20,7 +20,7 @@ from cells import InputError
 from hal import Command, Contactor
 from hal.protocol.messages import Kind
 
-pytestmark = needs_pty
+pytestmark = [pytest.mark.slow, needs_pty]
 FAST = {"period_s": 0.02, "start_soc": 0.5}
 LONG = scenarios.Scenario("long", ["Discharge at 1C for 10 min"])
 ARMED = ["--cell", "nca-18650", "--arm"]

@@ -17,6 +17,8 @@ from bms.record.folder import RunFolder
 from cells import InputError
 from hal import Command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("cell", ["nca-18650", "lfp-26650"])
 def test_after_a_kill_the_record_is_drawn_and_the_state_resumes(cli, cell):

@@ -203,6 +203,7 @@ for number in map(int, sys.argv[1:]):
 """
 
 
+@pytest.mark.slow
 def test_signals_from_another_process_wake_a_waiting_loop_and_make_the_bench_safe():
     numbers = sorted(named("HUP", "TERM", "QUIT", "USR1", "TSTP", "TTOU"))
     command = [sys.executable, "-c", PROGRAM, *(str(int(number)) for number in numbers)]
