@@ -466,4 +466,4 @@ def test_of_several_faulty_channels_the_worst_is_found_and_an_unread_one_is_coun
     channels = Channels(3, (1, 9))
     for second, values in enumerate([[3, 3, 3]] * 5 + [[3, 3.1, 3.1]] * 2):
         channels.take(np.array(values, dtype=float), second, second, 1.0)
-    assert (channels.stuck, channels.still) == ((6, 0), (6, 0))
+    assert (channels.stuck, channels.still) == ((6, 0), (6 / 2.5, 0))
