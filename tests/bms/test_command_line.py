@@ -7,6 +7,8 @@ from support import linear_cell, read_events, read_samples
 
 import hal
 
+pytestmark = pytest.mark.slow
+
 SMALLEST = """
 name = "One cycle"
 initial_soc = "80 %"
@@ -14,7 +16,6 @@ steps = ["Discharge at 1C until 3.0 V", "Rest for 10 min", "Charge at C/2 until 
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "final_soc"),
     [(["udds"], 0.1), (["pulse", "--series", "3"], 0.1), (["cccv", "--cell", "lfp-26650"], 1), (["cccv"], 1)],
@@ -44,7 +45,6 @@ def test_the_seed_decides_the_record(cli):
     assert a == b != c
 
 
-@pytest.mark.slow
 def test_a_record_is_a_log_whose_replay_gives_the_same_estimates(cli):
     Path("s.toml").write_text(SMALLEST)
     shared = [

@@ -14,6 +14,8 @@ from cells import InputError
 from hal.links.can import Frame
 from hal.registry import bench_options
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples" / "benches"
 
 
@@ -33,7 +35,6 @@ def test_every_example_bench_file_is_valid(path):
     assert isinstance(options, kind.Options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("log", ["tesla_s_candump.log", "tesla_s_savvycan.csv"])
 def test_the_tesla_log_gives_its_96_cells(cli, data, example, log):
     found = cli("inspect", data(f"can/{log}"), "--bench", example("tesla-model-s"), "--json").json
@@ -79,7 +80,6 @@ def encoded(database, name, **values):
     return message.frame_id, message.encode(rest | values)
 
 
-@pytest.mark.slow
 @needs_pty
 @pytest.mark.parametrize(("name", "current_a"), [("foxbms", -12.34), ("foxbms-with-ivt", 5.678)])
 def test_frames_encoded_from_the_real_foxbms_dbc_are_read_live(example, tmp_path, name, current_a):
@@ -105,7 +105,6 @@ def test_frames_encoded_from_the_real_foxbms_dbc_are_read_live(example, tmp_path
     np.testing.assert_allclose(sample.temperature_c, [np.nan if n == 5 else n - 3 for n in range(8)], atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("voltage", "cause"),
     [
@@ -147,7 +146,6 @@ def test_logs_that_python_can_writes_are_read(small, suffix):
     assert log.time_s == pytest.approx([0, 1, 2], abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -200,7 +198,6 @@ def test_currents_are_averaged_and_one_outside_its_dbc_range_is_no_number(small)
     np.testing.assert_allclose(hal.read_log(small.with_name("a.log"), bench=small).current_a, [10, np.nan])
 
 
-@pytest.mark.slow
 def test_the_record_of_a_log_with_no_current_can_be_replayed(cli, data, example):
     shared = ["--cell", "nca-18650", "--json"]
     first = cli(

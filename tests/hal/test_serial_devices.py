@@ -17,6 +17,8 @@ from hal.devices.lines import LineDecoder
 from hal.devices.mapping import SURPLUS
 from hal.registry import bench_options
 
+pytestmark = pytest.mark.slow
+
 # Captured from real boards, and published by esphome-jbd-bms, dalybms and dbus-serialbattery.
 JBD_BASICS = bytes.fromhex("DD03001D0618000001F201F400002C7C0000000000008064030403 0B8B0B8A0B84 FA8D77")
 JBD_CELLS = bytes.fromhex("DD0400080F450F3D0F370F3DFEC677")
@@ -111,7 +113,6 @@ def test_a_board_that_corrects_its_remaining_capacity_once_is_not_doubted():
     assert not any(check.of_charge(time_s, -36, 80 + time_s / 100 + 0.45 * (time_s >= 45)) for time_s in range(99))
 
 
-@pytest.mark.slow
 @needs_pty
 @pytest.mark.parametrize(("kind", "counts_per_ah"), [("jbd", 100), ("daly", 1000)])
 def test_a_board_whose_charge_moves_tenfold_is_noted(kind, counts_per_ah):
@@ -125,7 +126,6 @@ def test_a_board_whose_charge_moves_tenfold_is_noted(kind, counts_per_ah):
     assert "unit of current is in doubt" in notes[0]
 
 
-@pytest.mark.slow
 @needs_pty
 @pytest.mark.parametrize("kind", ["jbd", "daly"])
 def test_a_boards_own_switches_are_in_every_sample_at_rest_too(kind):
@@ -320,7 +320,6 @@ def test_a_bad_line_mapping_names_its_cause(options, cause):
         decoded("", "lines-columns", **options)
 
 
-@pytest.mark.slow
 @needs_pty
 def test_lines_that_do_not_decode_are_shown(cli):
     with on_pty(every(0.05, lambda: b"1,2,3\n")) as port:
@@ -333,7 +332,6 @@ def open_printer(line):
     return on_pty(every(0.01, line))
 
 
-@pytest.mark.slow
 @needs_pty
 def test_a_slow_reader_gets_recent_lines_and_not_the_oldest_waiting():
     path, start_s = ROOT / "examples" / "benches" / "lines-columns.toml", time.monotonic()

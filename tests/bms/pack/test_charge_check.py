@@ -7,6 +7,8 @@ import pytest
 from by_hand import CELL, Pack, watched
 from support import linear_cell
 
+pytestmark = pytest.mark.slow
+
 NAN, AT_ONCE = math.nan, 1e-3
 INSTANT_V, FAST_V, TOTAL_V = 0.04, 0.04 + 0.06 * (1 - math.exp(-10 / 40)), 0.1  # the drops at 1C
 AT_REST = 2 * (0.04 + 0.02)  # the width of the SOCs that a resting voltage allows
