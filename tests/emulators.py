@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import cantools
 import pytest
 
-from hal.links.listening import PtyLink
+from hal.links.listening import PtyLink, SocketLink
 from hal.protocol.server import Server, open_port, servable_rig
 from hal.sim.options import SimOptions
 
@@ -32,9 +32,8 @@ def in_background(work):
 
 
 @contextmanager
-def on_pty(answer):
-    """Yields a port. Whatever answer(received bytes) returns is sent back; it is called at least every 10 ms."""
-    link = PtyLink()
+def answering(link, answer):
+    """Yields its port. Whatever answer(received bytes) returns is sent back; it is called at least every 10 ms."""
 
     def work(going):
         while going():
@@ -45,6 +44,15 @@ def on_pty(answer):
             yield link.name
     finally:
         link.close()
+
+
+def on_pty(answer):
+    return answering(PtyLink(), answer)
+
+
+def on_socket(answer):
+    """Like many instruments, it serves one connection at a time."""
+    return answering(SocketLink("socket://127.0.0.1:0"), answer)
 
 
 @contextmanager

@@ -22,7 +22,6 @@ import hal.registry
 import scenarios
 from bms.cli import app
 from bms.record.summary import EstimatorSummary
-from bms.runtime.setup import Options
 from bms.studies.ranking import Rank
 from cells.fitting.datasheet import Datasheet
 from hal.scpi.instrument import Model
@@ -102,7 +101,8 @@ def surface():
             name, value = f"{package.__name__}.{key}", getattr(package, key)
             yield name
             yield from members(name, value) if inspect.isclass(value) else arguments(name, value)
-    yield from (f"bms.run, replay, monitor({key}?)" for key in Options.__annotations__ if key != "viewer")
+    shared = set.intersection(*(set(inspect.signature(each).parameters) for each in (bms.run, bms.replay, bms.monitor)))
+    yield from (f"bms.run, replay, monitor({key}?)" for key in shared - {"cell", "viewer"})
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"$ bms {name} {flag}" for each in command.params for flag in (*each.opts, *each.secondary_opts))
     for kind, names in (("cell", cells.names), ("scenario", scenarios.names), ("bench", hal.registry.REGISTRY.names)):

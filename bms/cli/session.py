@@ -2,20 +2,35 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypedDict
 
 import typer
 
 from bms.cli import exits
 from bms.cli.terminal import out, say, show
+from bms.pack.estimation import Tuning
 from bms.record import wording
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
 from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
 from bms.runtime.settings_by_name import read_changes
-from bms.runtime.setup import Options
 from bms.runtime.viewer import Viewer
 from cells.support import units
 from cells.support.errors import located
+
+
+class Options(TypedDict):
+    """The keywords that `bms.run`, `bms.replay` and `bms.monitor` share, as the command line fills them."""
+
+    estimator: list[str]
+    initial_soc: float | None
+    tuning: Tuning
+    pack: dict[str, Any]
+    state: Path | None
+    reset_trips: bool
+    arm: bool
+    out: Path
+    viewer: Viewer
 
 
 def soc_option(name: str, text: str | None) -> float | None:

@@ -80,7 +80,7 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, as scenarios.load() returns, not {scenario!r:.60}.")
-    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
+    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
     bench.require_drivable()
     if bench.info.real:
         require_armed(bench.info.name, cell, setup.arm)
@@ -136,7 +136,7 @@ def replay(
     """
     log = with_step_starts(log if isinstance(log, hal.Log) else hal.read_log(log))
     bench = LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel}))
-    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
+    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
     require_same_cell(log, cell)
     return setup.go(
         "replay", Path(log.name).name, RunController(log.duration_s), [*log.warnings, *setup.period_warnings()]
@@ -195,5 +195,5 @@ def monitor(
         duration_s = parse_duration_s(duration) or math.inf
     require_bench(bench)
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
-        setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, arm, out, viewer, reset_trips)
+        setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
         return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), setup.period_warnings())

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import hal
 from bms.pack.estimation import Strategy, Tuning
@@ -20,20 +20,6 @@ from cells import Cell, InputError
 from cells.support.files import PathLike
 
 
-class Options(TypedDict, total=False):
-    """The keywords that every kind of run takes."""
-
-    estimator: Strategy | Sequence[Strategy]  # the first one steers
-    initial_soc: Any  # the estimators' guess
-    tuning: Tuning  # keywords for each estimator, by its name
-    pack: PathLike | Mapping[str, Any] | None  # a pack file, or its keys
-    state: PathLike | None  # a file to go on from, and to keep up
-    reset_trips: bool  # clears the latched trips in that file
-    arm: bool  # allows current on a real bench, and status frames on a real bus
-    out: PathLike | None  # the run folder; without one, the result holds the samples
-    viewer: Viewer | None
-
-
 def require_bench(bench: object) -> None:
     if not hasattr(bench, "info"):
         raise InputError(f"bench must be an open Bench, as hal.open_bench() returns, not {bench!r:.60}.")
@@ -41,17 +27,19 @@ def require_bench(bench: object) -> None:
 
 @dataclass
 class Setup:
+    """Its fields after the cell are the keywords of `bms.run`, in the same order."""
+
     bench: hal.Bench
     cell: Cell
-    estimator: Strategy | Sequence[Strategy] = "default"
-    initial_soc: Any = None
-    tuning: Tuning | None = None
-    pack: PathLike | Mapping[str, Any] | None = None
-    state: PathLike | None = None
-    arm: bool = False
-    out: PathLike | None = None
-    viewer: Viewer | None = None
-    reset_trips: bool = False
+    estimator: Strategy | Sequence[Strategy]
+    initial_soc: Any
+    tuning: Tuning | None
+    pack: PathLike | Mapping[str, Any] | None
+    state: PathLike | None
+    reset_trips: bool
+    arm: bool
+    out: PathLike | None
+    viewer: Viewer | None
 
     def __post_init__(self) -> None:
         require_bench(self.bench)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 import tomli_w
-from emulators import Battery, Scpi, in_background, needs_pty, on_pty, wait_for
+from emulators import Battery, Scpi, in_background, needs_pty, on_pty, on_socket, wait_for
 from support import linear_cell
 
 import hal
@@ -34,22 +34,6 @@ try:
 except hal.BenchError as error:
     print(error, flush=True)
 """
-
-
-@contextmanager
-def on_socket(answer):
-    """Like many instruments, it serves one connection at a time."""
-    link = SocketLink("socket://127.0.0.1:0")
-
-    def work(going):
-        while going():
-            link.write(answer(link.read()))
-
-    try:
-        with in_background(work):
-            yield link.name
-    finally:
-        link.close()
 
 
 @contextmanager

@@ -56,7 +56,7 @@ def _current_rules(cell: Cell, bench: BenchInfo, sensors: Sensors) -> Iterator[R
         message = f"the {way} current is {{value:.4g}} A, beyond {{level:.4g}} A"
         rule = Rule(f"{way}-over-current", signal, message, "A", 1.03 * limit_a, trip_a, 0.1 * limit_a, 1.0, i2t=True)
         other_a = bench.parallel * getattr(cell.limits, f"max_{other_way}_a")
-        yield replace(rule, opposite_a=1.1 * other_a or math.inf)
+        yield replace(rule, opposite_a=1.1 * other_a)
 
 
 def _heat_rules(cell: Cell, sensors: Sensors) -> Iterator[Rule]:
