@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from estimators.kernels.readings import Bounds
 
 FIELDS = 3  # of an Estimate, before what is tracked
-_STATE_FORMAT = 1
 
 
 @dataclass(slots=True)
@@ -76,6 +75,7 @@ class Estimator(ABC):
 
     tracks: ClassVar[tuple[str, ...]] = ()
     presets: ClassVar[Mapping[str, Callable[[Cell], dict[str, Any]]]] = {}
+    _state_formats: ClassVar[tuple[int, ...]] = (1,)  # those that `restore` takes. `state` writes the last
     cell: Cell
     n_cells: int
     soc: Floats
@@ -186,7 +186,8 @@ class Estimator(ABC):
                     f"{type(self).__name__}.{name} holds a {error}, which cannot be saved. "
                     "Keep state in numbers, arrays, lists and dicts, or override state() and restore()."
                 ) from None
-        return {"format": _STATE_FORMAT, "strategy": type(self).__name__, "n_cells": self.n_cells, "values": values}
+        kind = {"format": self._state_formats[-1], "strategy": type(self).__name__, "n_cells": self.n_cells}
+        return {**kind, "values": values}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Go on from saved state.
@@ -202,7 +203,8 @@ class Estimator(ABC):
             values = {name: snapshot.decode(value) for name, value in state["values"].items()}
         except (AttributeError, LookupError, TypeError, ValueError):
             raise InputError("this is not a saved estimator state, or it is damaged.") from None
-        if found != (wanted := (_STATE_FORMAT, type(self).__name__, self.n_cells)):
+        wanted = self._state_formats[-1], type(self).__name__, self.n_cells
+        if found[0] not in self._state_formats or found[1:] != wanted[1:]:
             raise InputError(f"the saved state's format, strategy and cell count are {found}, not {wanted}.")
         self._take(values)
 

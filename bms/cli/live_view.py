@@ -14,7 +14,7 @@ from rich.text import Text
 from bms.cli.progress import ProgressBar
 from bms.cli.terminal import err, plain, say
 from bms.pack.manager import PackManager, Status
-from bms.record.wording import clock, link_health, number, span
+from bms.record.wording import clock, link_health, number, span, time_left
 from cells.support.events import Event
 from hal import Bench
 
@@ -51,6 +51,8 @@ class LiveView(ProgressBar):
             f"cells {span([status.lowest_v, status.highest_v], '.3f', 'V')}   "
             f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {number(100 * status.soc, '.1f')} %"
         )
+        for end, left_s in (("empty", status.time_to_empty_s), ("full", status.time_to_full_s)):
+            readings += f"   {end} in {time_left(left_s)}" * math.isfinite(left_s)
         if "lost-link" in status.trips:
             readings = f"{clock(status.time_s)}   NO DATA"
         faults = [f"TRIP {name}" for name in status.trips] + [

@@ -17,6 +17,14 @@ def compare(
         list[str] | None,
         Option(metavar="NAME", help=f"A strategy, or module:Class. It repeats.  [default: {', '.join(_USUAL_RIVALS)}]"),
     ] = None,
+    condition: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="start, offset, voltage, mid-run, gain, poll-10, poll-60, no-temp, worn or all. It repeats.  "
+            "[default: the first four]",
+        ),
+    ] = None,
     start_soc: options.StartSoc = None,
     parallel: Annotated[int, Option(metavar="N", min=1, help="Cells in each parallel group.")] = 1,
     changes: options.Changes = None,
@@ -42,6 +50,7 @@ def compare(
     from bms.runtime.settings_by_name import read_changes
     from bms.studies import comparison
     from bms.studies.compare_report import ranking_table
+    from bms.studies.conditions import USUAL
 
     names, chosen = list(dict.fromkeys(estimator or _USUAL_RIVALS)), cells.load(cell)
     require_unused(folder := out or fresh_folder("compare"))
@@ -53,6 +62,7 @@ def compare(
         [hal.read_log(path, bench=bench, **how) for path in dict.fromkeys(logs)],
         cell=chosen,
         estimator=names,
+        conditions=condition or USUAL,
         tuning=changed.tuning,
         start_soc=start,
         parallel=parallel,

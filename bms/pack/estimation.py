@@ -1,7 +1,7 @@
 """The estimators that run side by side on a pack."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from cells import Cell
 from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError, located, unknown
 from estimators import Estimate, Estimator, inputs
+from estimators.default import Default
 
 Strategy = str | type[Estimator]
 Tuning = Mapping[str, Mapping[str, Any]]  # by the estimator's name
 MIXED = "mixed"
+_HEALTH = "default"
 
 
 def name_of(strategy: Strategy) -> str:
@@ -63,7 +65,10 @@ class EstimatorGroup:
 
 
 class Estimation:
-    """The first group is the primary estimator: the pack manager goes by its estimates."""
+    """The first group is the primary estimator: the pack manager goes by its estimates.
+
+    Health comes from `default`. If that was not chosen for every cell, it runs as a last group that is not `shown`.
+    """
 
     def __init__(
         self,
@@ -85,19 +90,24 @@ class Estimation:
         if by_cell:
             usual = self._line_ups.pop(names[0])
             self._line_ups = {MIXED: [by_cell.get(n + 1, each) for n, each in enumerate(usual)], **self._line_ups}
+        self.shown = list(self._line_ups)
+        self._line_ups.setdefault(_HEALTH, [_HEALTH] * series)
         with located("initial_soc"):
             self.first_guess = inputs.first_guess(initial_soc, series)
         self.groups = {name: self.new_group(name, self.first_guess) for name in self._line_ups}
+
+    @property
+    def default(self) -> Default:
+        return cast(Default, self.groups[_HEALTH].members[_HEALTH][0])
 
     def new_group(self, name: str, guesses: Floats) -> EstimatorGroup:
         return EstimatorGroup(self._cell, self._line_ups[name], guesses, self._tuning)
 
     def tuning(self) -> dict[str, Any]:
         """Every tuning value in use, by the strategy's name."""
-        return {
-            name: each.tuning.as_dict() for group in self.groups.values() for name, (each, _) in group.members.items()
-        }
+        groups = [self.groups[name] for name in self.shown]
+        return {name: each.tuning.as_dict() for group in groups for name, (each, _) in group.members.items()}
 
     def step(self, sensors: Sensors) -> list[Estimate]:
         readings = sensors.dt_s, sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
-        return [group.step(*readings) for group in self.groups.values()]
+        return [group.step(*readings) for group in self.groups.values()][: len(self.shown)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from bms.pack.balancing import Balancer
 from bms.pack.contactor import State, StateMachine
+from bms.pack.diagnosis import Diagnosis
 from bms.pack.estimation import Estimation, Strategy, Tuning
 from bms.pack.faults.cross_checks import CrossChecks
 from bms.pack.faults.protection import Protection
@@ -53,6 +54,9 @@ class Status:
         state: `standby`, `precharge`, `run` or `fault`.
         trips: The names of the protection rules that have tripped.
         warnings: The names of those that warn.
+        time_to_empty_s: Until the first cell reaches its cut-off, at the last minute's mean current. NaN unless that
+            is a discharge.
+        time_to_full_s: Likewise, until a CC-CV charge has tapered to C/20. NaN unless the pack is charging.
     """
 
     time_s: float
@@ -68,6 +72,8 @@ class Status:
     state: State
     trips: tuple[str, ...]
     warnings: tuple[str, ...]
+    time_to_empty_s: float = math.nan
+    time_to_full_s: float = math.nan
 
     @property
     def cell_socs(self) -> Any:
@@ -127,7 +133,8 @@ class PackManager:
         self.cross_checks, self.sent = CrossChecks(cell, bench, self.sensors, chosen.tolerance), SentLimits()
         all_rules = rules(cell, bench, self.sensors, self.cross_checks, self.states, self.sent)
         self.protection = Protection(all_rules, chosen.protection)
-        self.health = Health(cell, bench.series)
+        self.health = Health(cell, bench.series, self.estimation)
+        self.diagnosis = Diagnosis(cell, bench.series, self.health)
         self.power_limits, self._gauge = (
             PowerLimits(cell, bench, chosen.limits, self.health),
             Gauge(cell, bench, self.health),
@@ -177,7 +184,8 @@ class PackManager:
             self.events += self._state_store.check(sensors)
         estimates = self.estimation.step(sensors)
         self._estimate = estimates[0]
-        self.health.take(sensors, self._estimate)
+        self.health.take(sensors)
+        self.diagnosis.take(sensors, self.events)
         volts, heat = sensors.voltages, sensors.temperatures
         return Status(
             sensors.time_s,
@@ -192,6 +200,7 @@ class PackManager:
             self.states.state,
             protection.trips,
             protection.warnings,
+            *self._gauge.times_s(sensors, self._estimate.soc),
         )
 
     def command(self, setpoint: Setpoint | None = None) -> Command:
@@ -243,6 +252,7 @@ class PackManager:
         for time_s in (0.0, 1.0):
             self.observe(Sample(time_s, 0.0, voltage_v, np.full(self.bench.sensors, 25.0)))
         self.cell.soc_at_ocv(voltage_v)
+        self._gauge.warm_up()
 
     def _limits(self) -> Limits:
         sensors, states, protection = self.sensors, self.states, self.protection

@@ -42,6 +42,7 @@ class StateStore:
         self._protection = protection
         self._cell, self._bench, self._estimation, self._health = cell, bench, estimation, health
         self._soc = self._drop_v = np.full(bench.series, math.nan)  # as saved; a checked cell's SOC becomes NaN
+        self._saved_health: Mapping[str, Any] = {}
         self.checking = False
 
     def state(self, estimate: Estimate) -> dict[str, Any]:
@@ -68,6 +69,7 @@ class StateStore:
         try:
             self._soc, self._drop_v = np.array([saved.soc, saved.drop_v], dtype=float).reshape(2, series)
             self._health.restore(saved.health)
+            self._saved_health = saved.health
         except (LookupError, TypeError, ValueError):
             raise InputError("its figures are damaged. Name another file, or delete it to start afresh.") from None
         # A new simulation starts from rest. Real cells have rested for as long as nobody was watching.
@@ -80,9 +82,9 @@ class StateStore:
                     group.step(dt_s, np.zeros(1), np.full(series, math.nan), np.full(1, math.nan))
             except InputError as error:
                 estimation.groups[name] = estimation.new_group(name, np.clip(self._soc, 0, 1))
-                events.append(
-                    {"kind": "note", "message": f"{name} takes only a first guess from the saved state: {error}"}
-                )
+                message = f"{name} takes only a first guess from the saved state: {error}"
+                events += [{"kind": "note", "message": message}] * (name in estimation.shown)
+        self._health.restore(saved.health)
         self.checking = True
         return events
 
@@ -99,6 +101,7 @@ class StateStore:
             return [] if self.checking else [{"kind": "note", "message": "the saved state fits the cells' voltages"}]
         estimation, first, self.checking = self._estimation, wrong[0], False
         estimation.groups = {name: estimation.new_group(name, estimation.first_guess) for name in estimation.groups}
+        self._health.restore(self._saved_health)
         message = (
             f"The saved SOC is set aside: cell {due[first] + 1} was at {saved_soc[first]:.1%}, which would show "
             f"{low_v[first]:.3f} to {high_v[first]:.3f} V, and it shows {voltage_v[first]:.3f} V."

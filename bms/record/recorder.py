@@ -46,7 +46,7 @@ class Recorder:
         live: bool,
     ) -> None:
         self._disk = Worker("disk", live)
-        bench, names = manager.bench, list(manager.estimation.groups)
+        bench, names = manager.bench, manager.estimation.shown
         self._has_reference, self._heading, self._state_file, self._check_suite = (
             has_reference,
             heading,
@@ -58,7 +58,7 @@ class Recorder:
         groups += [Group("temperature_c", bench.sensors)]
         groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
         groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
-        tracks = {name: group.tracks for name, group in manager.estimation.groups.items()}
+        tracks = {name: manager.estimation.groups[name].tracks for name in names}
         groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
         groups += map(Group, _PACK_COLUMNS)
         self._written = list(groups)

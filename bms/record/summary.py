@@ -2,6 +2,7 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from bms.pack.diagnosis import Outlier
 from cells.support.events import Event
 
 PerCell = list[float | None]
@@ -67,9 +68,12 @@ class Summary(TypedDict):
         extremes: The lowest and highest `current_a`, `voltage_v` and `temperature_c`.
         final_pack_soc: A fraction.
         final_energy_wh: The energy left.
+        final_time_to_empty_s: At the last minute's mean current, if that was a discharge.
+        final_time_to_full_s: Likewise, if it was a charge.
         final_soc_ref: Each cell's true or reference SOC, where there is one.
         estimators: Each one's last estimates and scores, by its name.
         health: Each cell's capacity and resistance, as factors on the cell file's.
+        outliers: The cells that stand out at the end, each with its `cell` number, `quantity` and `message`.
         faults: The first 100 warnings and trips of the protection rules.
         comparisons: The first 100 events of the step `Compare OCV`.
         warnings: Other warnings, in words.
@@ -94,9 +98,12 @@ class Summary(TypedDict):
     extremes: dict[str, list[float | None]]
     final_pack_soc: float | None
     final_energy_wh: float | None
+    final_time_to_empty_s: NotRequired[int | None]
+    final_time_to_full_s: NotRequired[int | None]
     final_soc_ref: NotRequired[PerCell]
     estimators: dict[str, EstimatorSummary]
     health: HealthSummary
+    outliers: NotRequired[list[Outlier]]
     faults: list[Event]
     comparisons: list[Event]
     warnings: list[str]

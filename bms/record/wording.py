@@ -71,6 +71,13 @@ def poor_model(errors_mv: Iterable[float | None], where: str = "") -> list[str]:
     return [warning] * (best_mv > _POOR_MODEL_MV)
 
 
+def time_left(time_s: float | None) -> str:
+    """No finer than a forecast deserves."""
+    if time_s is None or not math.isfinite(time_s):
+        return "-"
+    return f"{time_s / 60:.0f} min" if time_s < 2 * 3600 else f"{time_s / 3600:.{int(time_s < 36_000)}f} h"
+
+
 def link_health(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {what}" for what, count in counts.items())
 
@@ -94,6 +101,8 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
         ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
         ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
+        ("Time to empty", time_left(summary.get("final_time_to_empty_s"))),
+        ("Time to full", time_left(summary.get("final_time_to_full_s"))),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
         (f"SOC RMSE of {steering}", span([scores.get("rmse_pct")], ".2f", "points")),
         ("Link", link_health(summary.get("link", {})) or "-"),
@@ -140,12 +149,16 @@ def tables(summary: Summary, most_cells: int) -> list[Table]:
         ]
         for each in summary["comparisons"]
     ]
+    outliers = [[each["quantity"], each["message"]] for each in summary.get("outliers", ())]
+    if len(outliers) > most_cells:
+        outliers[most_cells - 1] = ["", f"There are {len(outliers) - most_cells + 1} more in summary.json."]
     return [
         Table("Checks", ["", "Check", "Found"], checks),
         estimator_table(summary),
         _more_scores_table(summary),
         Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
         _health_table(summary["health"], most_cells),
+        Table("Cells that stand out", ["In", "Finding"], outliers[:most_cells]),
     ]
 
 

@@ -146,7 +146,7 @@ class Broadcaster:
             float(voltage_v.sum()),
             status.current_a if sensors.current.age_s <= stale_s else math.nan,
             status.soc,
-            float(manager.health.figures()["capacity"].min()),
+            1 / float(manager.health.cells["inverse_capacity"].max()),
             status.energy_wh,
             *((status.coldest_c, status.hottest_c) if heat_known else (math.nan, math.nan)),
             *limits,

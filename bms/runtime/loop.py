@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from bms.interrupts import stop_signals, undisturbed
 from bms.pack.contactor import State
@@ -43,6 +44,7 @@ class Loop:
         self._recorder, self._broadcaster = recorder, broadcaster
         self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
         self._time_s, self._commanded, self._connected = 0.0, False, False
+        self._times_left_s = math.nan, math.nan
         self._watchdog: LoopWatchdog | None = None
         self._clock_moved_s = math.inf  # on the wall's clock
 
@@ -83,6 +85,7 @@ class Loop:
             due_s = time.monotonic() + max(manager.protection.time_to_trip_s(bench.info.period_s), _LEAST_STALL_S)
             watchdog.start(due_s)
         status = manager.estimate()
+        self._times_left_s = status.time_to_empty_s, status.time_to_full_s
         try:
             command = self._controller.decide(status)
             stalled, left_s = (self._stop_watchdog(), due_s - time.monotonic()) if watchdog else (False, 0.0)
@@ -167,10 +170,18 @@ class Loop:
             outcome, reason, extra = self._controller.conclude(outcome, reason)
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
             self._viewer.close()
-            health = {name: values.round(4).tolist() for name, values in self._manager.health.figures().items()}
-            return self._recorder.finish(
-                outcome, reason, {**extra, "health": health, "link": dict(self._bench.health())}
-            )
+            return self._recorder.finish(outcome, reason, {**extra, **self._last_figures()})
+
+    def _last_figures(self) -> dict[str, Any]:
+        manager = self._manager
+        to_empty_s, to_full_s = (round(each) if math.isfinite(each) else None for each in self._times_left_s)
+        return {
+            "final_time_to_empty_s": to_empty_s,
+            "final_time_to_full_s": to_full_s,
+            "health": {name: values.round(4).tolist() for name, values in manager.health.figures().items()},
+            "outliers": manager.diagnosis.outliers(),
+            "link": dict(self._bench.health()),
+        }
 
     def _make_safe(self, link_failed: bool) -> list[Event]:
         if not self._commanded:

@@ -37,7 +37,7 @@ class ScenarioRunner(RunController):
         sequencer.session.reset_trips, sequencer.session.voltages_v = manager.reset, manager.sensors.voltages.held.copy
         bench, scenario = manager.bench, sequencer.scenario
         first_fault_s = min((fault.at for fault in scenario.faults), default=0.0)
-        names = list(manager.estimation.groups), manager.protection.names
+        names = manager.estimation.shown, manager.protection.names
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
         run = Run(*names, bench.series, bench.sensors, has_reference, first_fault_s, *timeouts_s)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)

@@ -7,7 +7,8 @@ from pathlib import Path
 from bms.record.wording import Table, number
 from bms.report.figure import Figure, style, time_unit
 from bms.report.page import Page, footnote
-from bms.studies.ranking import CONDITIONS, Rank, Trial
+from bms.studies.conditions import CONDITIONS
+from bms.studies.ranking import Rank, Trial
 from cells import Cell
 
 _MOST_LOGS_DRAWN = 4
@@ -29,6 +30,7 @@ def ranking_table(ranked: Sequence[Rank]) -> Table:
 
 def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], warnings: Sequence[str]) -> Page:
     logs, names = list(dict.fromkeys(trial.log for trial in trials)), [row["name"] for row in ranked]
+    used = [(name, CONDITIONS[name]) for name in ranked[0]["conditions"]]
     page = Page(
         "Estimators compared",
         f"{cell.name} on {', '.join(Path(log).name for log in logs)}",
@@ -37,7 +39,7 @@ def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], wa
         reason=f"Its mean error is {number(ranked[0]['rmse_pct'], '.2f')} points.",
         headlines=[("Estimators", str(len(names))), ("Logs", str(len(logs))), ("Trials", str(len(trials)))],
         warnings=warnings,
-        sections=[ranking_table(ranked), Table("Conditions", ["Name", "What happens"], list(CONDITIONS.items()))],
+        sections=[ranking_table(ranked), Table("Conditions", ["Name", "What happens"], used)],
         footnote=footnote(cell.credit),
     )
     for log in logs[:_MOST_LOGS_DRAWN]:

@@ -11,6 +11,7 @@ import hal
 from bms.pack.estimation import Strategy, Tuning, listed_strategies, name_of
 from bms.record.folder import REPORT, require_unused
 from bms.studies.compare_report import compare_page
+from bms.studies.conditions import USUAL, chosen
 from bms.studies.journal import RESULTS
 from bms.studies.ranking import Rank, ranking, ranking_warnings, run_trials
 from bms.studies.results import tidy, write_table
@@ -47,6 +48,7 @@ def compare(
     *,
     cell: Cell,
     estimator: Strategy | Sequence[Strategy] = ("default", "ekf", "ukf", "coulomb"),
+    conditions: str | Sequence[str] = USUAL,
     tuning: Tuning | None = None,
     start_soc: float | str | None = None,
     parallel: int = 1,
@@ -59,6 +61,8 @@ def compare(
         logs: One or several, each a `hal.Log` or a file's path.
         cell: The cell's model and limits, from `cells.load`.
         estimator: Names, `module:Class` names or `Estimator` classes.
+        conditions: Any of `start`, `offset`, `voltage`, `mid-run`, `gain`, `poll-10`, `poll-60`, `no-temp` and `worn`,
+            or `all`.
         tuning: Tuning values, by the estimator's name.
         start_soc: The true start of the logs that have no `soc_ref`, as a fraction or such as `"80 %"`.
         parallel: The cells in each parallel group.
@@ -80,7 +84,7 @@ def compare(
         ['ekf', 'coulomb']
     """
     require_cell(cell)
-    strategies, tuning = listed_strategies(estimator), tuning or {}
+    strategies, conditions, tuning = listed_strategies(estimator), chosen(conditions), tuning or {}
     for name in tuning.keys() - (names := set(map(name_of, strategies))):
         raise unknown("estimator to tune", name, names)
     if not all(isinstance(each, Mapping) for each in tuning.values()):
@@ -105,11 +109,15 @@ def compare(
         if log.soc_ref is None
     ]
     read = [with_reference(log, cell, parallel, start) for log in read]
-    trials = [each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning)]
+    trials = [each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning, conditions)]
+    long_enough = {trial.log for trial in trials if trial.condition == "mid-run"}
+    too_short = [log.name for log in read if "mid-run" in conditions and log.name not in long_enough]
+    if not trials:
+        raise InputError("no log is long enough for mid-run, which needs 15 minutes after its start.")
     found = Comparison(
         ranking(trials),
         [trial.as_row() for trial in trials],
-        [*warnings, *ranking_warnings(trials)],
+        [*warnings, *ranking_warnings(trials, too_short)],
         None if out is None else Path(out),
     )
     if found.folder:

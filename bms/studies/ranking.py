@@ -12,18 +12,12 @@ import estimators
 from bms.pack.estimation import Strategy, Tuning, name_of
 from bms.record.wording import poor_model
 from bms.report.thinning import Line
-from bms.studies.trials import SensorErrors, from_row, trace
+from bms.studies.conditions import CONDITIONS, cases
+from bms.studies.trials import trace
 from cells import Cell, InputError
 from cells.support.arrays import Floats
 from hal import Log
 
-CONDITIONS = {
-    "start": "the first guess is 20 points off",
-    "offset": "as start, and the current reads C/50 high, then low",
-    "voltage": "as start, and the voltage reads 10 mV high, then low",
-    "mid-run": "started under load with a guess 30 points or more off, and scored from ten minutes on",
-}
-_SETTLING_S = 600.0
 _POINTS_DRAWN = 300
 
 
@@ -54,8 +48,8 @@ class Rank(TypedDict):
     error: NotRequired[str]
 
 
-def run_trials(log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning) -> Iterator[Trial]:
-    for condition, detail, shown, guess, unscored_s in _conditions(log, cell.capacity_ah * parallel):
+def run_trials(log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning, conditions: Sequence[str]) -> Iterator[Trial]:
+    for condition, detail, shown, guess, unscored_s in cases(log, cell.capacity_ah * parallel, conditions):
         assert shown.soc_ref is not None
         scored = shown.time_s - shown.time_s[0] >= unscored_s
         for strategy in strategies:
@@ -78,29 +72,6 @@ def run_trials(log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: i
 def _in_words(failure: Exception) -> str:
     place = traceback.extract_tb(failure.__traceback__)[-1]
     return f"{type(failure).__name__}: {failure} ({Path(place.filename).name}, line {place.lineno})"
-
-
-def _conditions(log: Log, pack_ah: float) -> Iterator[tuple[str, str, Log, float, float]]:
-    """Each one's name and detail, what the estimator is shown, its guess, and the time left unscored."""
-    assert log.soc_ref is not None
-    known = np.isfinite(log.soc_ref).any(axis=1)
-    soc = np.interp(log.time_s, log.time_s[known], np.nanmean(log.soc_ref[known], axis=1))
-    guess = float(np.clip(soc[0] - 0.2 if soc[0] >= 0.3 else soc[0] + 0.2, 0, 1))
-    yield "start", f"guess {guess:.0%}", log, guess, 0.0
-    for sign in (1, -1):
-        offset_a = sign * pack_ah / 50
-        yield "offset", f"{offset_a:+.3g} A", SensorErrors(current_offset_a=offset_a).distorted(log), guess, 0.0
-    for offset_v in (0.01, -0.01):
-        yield "voltage", f"{1e3 * offset_v:+g} mV", SensorErrors(voltage_offset_v=offset_v).distorted(log), guess, 0.0
-    wakings = [
-        (int(np.diff(soc < level).argmax()) + 1, wrong)
-        for level, wrong in ((0.65, 0.35), (0.45, 0.8))
-        if np.diff(soc < level).any()
-    ]
-    third = len(soc) // 3
-    for row, wrong in wakings or [(third, soc[third] + (0.3 if soc[third] < 0.5 else -0.3))]:
-        if log.time_s[-1] - log.time_s[row] > 1.5 * _SETTLING_S:
-            yield "mid-run", f"at {soc[row]:.0%}, guess {wrong:.0%}", from_row(log, row), float(wrong), _SETTLING_S
 
 
 def ranking(trials: Sequence[Trial]) -> list[Rank]:
@@ -128,12 +99,12 @@ def ranking(trials: Sequence[Trial]) -> list[Rank]:
     return sorted(rows, key=lambda row: np.nan_to_num(row["rmse_pct"], nan=np.inf))
 
 
-def ranking_warnings(trials: Sequence[Trial]) -> Iterator[str]:
+def ranking_warnings(trials: Sequence[Trial], too_short: Sequence[str]) -> Iterator[str]:
     """Reasons not to believe the ranking."""
     for log in dict.fromkeys(trial.log for trial in trials):
         yield from poor_model((each.scores.get("voltage_rmse_mv") for each in trials if each.log == log), f" in {log}")
-        if not any(each.log == log and each.condition == "mid-run" for each in trials):
-            yield f"{log} is too short for the condition mid-run, which needs 15 minutes after its start."
+    for log in too_short:
+        yield f"{log} is too short for the condition mid-run, which needs 15 minutes after its start."
     for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
         failure = next((each.failure for each in trials if each.estimator == name and each.failure), "")
         cause = f"raised {failure}" if failure else "did not always give a SOC between 0 and 1"

@@ -9,7 +9,7 @@ from pydantic import Field
 import estimators
 from bms.runtime.runs import require_same_cell
 from cells import Cell, InputError
-from cells.support.arrays import Floats
+from cells.support.arrays import Floats, Ints
 from cells.support.settings import Amps, Settings, Volts
 from hal import Log
 
@@ -58,8 +58,8 @@ def with_reference(log: Log, cell: Cell, parallel: int, start_soc: float | None)
     return replace(log, soc_ref=np.broadcast_to(soc, log.voltage_v.shape).copy())
 
 
-def from_row(log: Log, row: int) -> Log:
-    arrays: dict[str, Any] = {name: each[row:] for name, each in vars(log).items() if isinstance(each, np.ndarray)}
+def rows_of(log: Log, rows: slice | Ints) -> Log:
+    arrays: dict[str, Any] = {name: each[rows] for name, each in vars(log).items() if isinstance(each, np.ndarray)}
     return replace(log, **arrays)
 
 

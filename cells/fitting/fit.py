@@ -1,7 +1,7 @@
 """The whole fit, from lab tests to a cell."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from cells.fitting.particle_fit import fit_particles
 from cells.fitting.pulse_test import read_pulse_test
 from cells.fitting.simple_circuits import fit_arx, fit_hysteresis
 from cells.fitting.slow_test import SlowTest, read_slow_test
-from cells.fitting.soc_scale import settle_capacity_ah, with_soc
+from cells.fitting.soc_scale import settle_capacity_ah, settle_efficiency, with_soc
 from cells.particles import Particles
 from cells.support.arrays import Floats
 from cells.support.errors import InputError, unknown
@@ -107,6 +107,7 @@ def fit(
         _check_dynamic(trial, slow)
     limits = sheet.complete_limits(slow_trials, trials)
 
+    slow = replace(slow, coulombic_efficiency=settle_efficiency(slow, trials))
     capacity_ah = settle_capacity_ah(slow, trials)
     unanchored = [start_soc is None and np.isnan(trial.soc).all() for trial in trials]
     trials = [with_soc(trial, slow, capacity_ah, start_soc) for trial in trials]

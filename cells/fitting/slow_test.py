@@ -10,7 +10,7 @@ from cells.support.errors import InputError
 
 _SHORTEST_BRANCH_H = 3.0
 # A wider gap between charge in and charge out is the cycler's offset or an unfinished branch, not the cell's loss.
-_LOWEST_EFFICIENCY = 0.98
+LOWEST_EFFICIENCY = 0.98
 _LEAST_CHARGE_RETURNED = 0.8
 _LEAST_OCV_SLOPE_V = 0.005  # per unit of SOC
 
@@ -58,7 +58,7 @@ def read_slow_test(test: Trial) -> SlowTest:
         returned_ah = -float(branch.drawn_ah[-1])
         if returned_ah > _LEAST_CHARGE_RETURNED * capacity_ah and _hours_under_load(branch) > _SHORTEST_BRANCH_H:
             charge = replace(branch, soc=-branch.drawn_ah / returned_ah, first_hysteresis=-1.0)
-            if _LOWEST_EFFICIENCY <= capacity_ah / returned_ah <= 1:
+            if LOWEST_EFFICIENCY <= capacity_ah / returned_ah <= 1:
                 efficiency = capacity_ah / returned_ah
 
     before = falling.start - 1

@@ -7,14 +7,29 @@ import numpy as np
 
 from cells.fitting.dynamics import Dynamics
 from cells.fitting.lab_test import Trial
-from cells.fitting.slow_test import OCV_KNOTS, SlowTest
+from cells.fitting.slow_test import LOWEST_EFFICIENCY, OCV_KNOTS, SlowTest
 from cells.support.errors import InputError
 
 _FULL = 0.98
 _LEAST_SOC_SWING = 0.3
+_CYCLES_FOR_EFFICIENCY = 2
 _SLOW_CAPACITY_DOUBT = 0.01
 _WIDEST_CAPACITY_MISMATCH = 0.2
 _ROUGH_DYNAMICS = Dynamics(taus_s=(5.0, 50.0, 500.0), hysteresis_rate=50.0, activation_k=3000.0)
+
+
+def settle_efficiency(slow: SlowTest, trials: Sequence[Trial]) -> float:
+    """The coulombic efficiency that the tests' soc_ref implies, if they hold whole cycles. Or else the slow test's.
+
+    A new cell loses more in one slow cycle than it ever will again.
+    """
+    found = []
+    for trial in trials:
+        out_ah, in_ah = (replace(trial, current_a=np.maximum(sign * trial.current_a, 0)).drawn_ah for sign in (1, -1))
+        if np.isfinite(trial.soc).all() and min(out_ah[-1], in_ah[-1]) > _CYCLES_FOR_EFFICIENCY * slow.capacity_ah:
+            per_out, per_in, _ = np.linalg.lstsq(np.c_[out_ah, in_ah, np.ones(len(in_ah))], trial.soc, rcond=None)[0]
+            found.append(-per_in / per_out)
+    return float(np.clip(np.mean(found), LOWEST_EFFICIENCY, 1)) if found else slow.coulombic_efficiency
 
 
 def settle_capacity_ah(slow: SlowTest, trials: Sequence[Trial]) -> float:

@@ -75,7 +75,7 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk.
 
     numba only notices edits to the kernel's own file. The cache entry is named after the function, so that name gets
-    a digest of everything a kernel may call: the cell models, this folder, and the files beside its own.
+    a digest of everything a kernel may call: the cell models, this folder, and the files beside and below its own.
     """
     function.__qualname__ += "_" + "".join(map(_digest, (*_SHARED, Path(inspect.getfile(function)).parent)))
     function.__qualname__ += "_plain" if PLAIN else ""
@@ -145,4 +145,4 @@ def _choose(interface: Callable[..., Any], function: Callable[..., Any], applies
 
 @cache
 def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:8]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.py")))).hexdigest()[:8]

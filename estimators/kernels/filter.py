@@ -1,6 +1,6 @@
 """The one loop that runs every compiled filter, and what it asks of each.
 
-A filter is a NamedTuple, and registers its own version of the four functions here with `jit.implements`. One that
+A filter is a NamedTuple, and registers its own version of the functions here with `jit.implements`. One that
 has a `gaussian` field need only write `correct`.
 """
 
@@ -38,6 +38,12 @@ def start(filter_: Any, model: Model, cell: int, soc: float) -> None:
 def predict(filter_: Any, model: Model, cell: int, dt_s: float, inputs: Inputs) -> None:
     """Move a cell's state on by `dt_s`, which is above zero."""
     gaussian.predict(filter_.gaussian, model, cell, dt_s, inputs)
+
+
+@optional
+def predict_between(filter_: Any, model: Model, cell: int, dt_s: float, before: Inputs, after: Inputs) -> None:
+    """In place of `predict`, for a filter that does not always take the earlier current to hold."""
+    predict(filter_, model, cell, dt_s, before)
 
 
 def correct(filter_: Any, model: Model, cell: int, voltage_v: float, since_s: float, inputs: Inputs) -> float:
@@ -78,9 +84,10 @@ def _run(filter_: Any, model: Model, block: Block, first_cell: int, end_cell: in
             cell: Any = np.uint32(index)  # unsigned, it spares each array numba's test for a negative index
             last: LastReadings = memory[cell]
             measured_v = believed_v(bounds, voltage_v[k, cell])
-            if last.started and dt_s[k] > 0.0:
-                predict(filter_, model, cell, dt_s[k], held(last))
+            before = held(last)
             inputs = remember(last, bounds, dt_s[k], of_cell(current_a[k], cell), of_cell(temperature_c[k], cell))
+            if last.started and dt_s[k] > 0.0:
+                predict_between(filter_, model, cell, dt_s[k], before, inputs)
             if not last.started:
                 if math.isnan(soc[cell]) and math.isfinite(measured_v):
                     soc[cell] = first_guess(model, measured_v, inputs)

@@ -32,6 +32,7 @@ class Inputs(NamedTuple):
     current_a: float
     temperature_c: float
     current_age_s: float  # negative for a current just measured; else how long it has been held
+    temperature_is_fresh: bool
 
 
 class Bounds(NamedTuple):
@@ -55,7 +56,7 @@ def new_memory(n_cells: int) -> Floats:
 
 @subroutine
 def held(last: LastReadings) -> Inputs:
-    return Inputs(last.current_a, last.temperature_c, last.current_age_s)
+    return Inputs(last.current_a, last.temperature_c, last.current_age_s, False)
 
 
 @subroutine
@@ -65,10 +66,10 @@ def remember(last: LastReadings, bounds: Bounds, dt_s: float, current_a: float, 
         last.current_a, last.current_age_s = current_a, -1.0
     else:
         last.current_age_s = 0.0 if last.current_age_s < 0.0 else last.current_age_s + dt_s
-    if -100.0 < temperature_c < 200.0:
+    if fresh := -100.0 < temperature_c < 200.0:
         last.temperature_c = temperature_c
     last.voltage_age_s += dt_s
-    return held(last)
+    return Inputs(last.current_a, last.temperature_c, last.current_age_s, fresh)
 
 
 @large_subroutine

@@ -67,7 +67,8 @@ class Interpreter:
         if len(gaps):
             self._warnings.append(
                 f"there is a gap of up to {np.diff(self._time_s)[gaps - 1].max():.0f} s before "
-                f"{clock.listed(table.place, records.lines[gaps])}. The current before it is taken to go on."
+                f"{clock.listed(table.place, records.lines[gaps])}. The current before it is taken to go on, "
+                "but the estimator `default` takes a gap of over ten minutes for a parked pack."
             )
         if records.left_out:
             facts["left_out"] = f"{clock.listed(table.place, records.left_out)}: not records"

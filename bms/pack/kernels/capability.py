@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bms.pack.kernels.health import CellHealth
+from bms.pack.kernels.health import OperatingPoint
 from cells.kernels.model import SOC, Model, advance, respond
 from cells.support.arrays import Floats
 from cells.support.jit import discarded, kernel, large_subroutine
@@ -15,7 +15,7 @@ Bound = tuple[float, float]  # the most current, which is negative for charge, a
 
 @large_subroutine
 def _voltage_after(
-    model: Model, state: Floats, cell: CellHealth, horizon_s: float, k_per_w: float, current_a: float, later: Floats
+    model: Model, state: Floats, cell: OperatingPoint, horizon_s: float, k_per_w: float, current_a: float, later: Floats
 ) -> float:
     """The last measured voltage, plus the change that the model expects. The model's own offset so drops out.
 
@@ -24,7 +24,6 @@ def _voltage_after(
     slope, temperature_c = discarded(len(state)), cell.temperature_c
     for j in range(len(later)):
         later[j] = state[j]
-    later[SOC] = cell.soc
     if k_per_w > 0.0:
         # The cell warms by the heat at mid-horizon. What it makes now is taken to be carried away already.
         advance(model, later, horizon_s / 2, current_a, temperature_c, slope)
@@ -34,7 +33,7 @@ def _voltage_after(
             rise_k = k_per_w * cell.resistance * max(current_a * drop_v - cell.current_a * cell.drop_v, 0.0)
         temperature_c += rise_k
     advance(model, later, horizon_s / 2 if k_per_w > 0.0 else horizon_s, current_a, temperature_c, slope)
-    later[SOC] = cell.soc + cell.inverse_capacity * (later[SOC] - cell.soc)
+    later[SOC] = state[SOC] + cell.inverse_capacity * (later[SOC] - state[SOC])
     source_v, drop_v, _ = respond(model, later, current_a, temperature_c, slope)
     return float(cell.voltage_v + source_v - cell.source_v - cell.resistance * (drop_v - cell.drop_v))
 

@@ -1,0 +1,54 @@
+"""How long a steady current takes to empty or to fill the pack."""
+
+import math
+
+import numpy as np
+
+from bms.pack.kernels.health import OperatingPoint
+from cells.kernels.model import SOC, Model, advance, respond
+from cells.support.arrays import Floats
+from cells.support.jit import kernel, large_subroutine
+from cells.support.records import Records
+
+_LAST_RATE = 1 / 20  # a charge is taken to end at this C-rate
+_TAPER = 0.75  # from one level of the current to the next
+
+
+@large_subroutine
+def _until_limit(
+    model: Model, cell: OperatingPoint, current_a: float, limit_v: float, state: Floats, trial: Floats, slope: Floats
+) -> float:
+    """Move `state` on until the cell reaches the voltage, or is full or empty. Returns the seconds that took."""
+    soc, one_s = state[SOC], 3600.0 * model.capacity_ah / cell.inverse_capacity / abs(current_a)
+    early_s, late_s = 0.0, one_s * max(soc if current_a > 0.0 else 1.0 - soc, 0.0)
+    for _ in range(12):
+        time_s = 0.5 * (early_s + late_s)
+        for i in range(len(state)):
+            trial[i] = state[i]
+        advance(model, trial, time_s, current_a, cell.temperature_c, slope)
+        trial[SOC] = soc + cell.inverse_capacity * (trial[SOC] - soc)
+        source_v, drop_v, _ = respond(model, trial, current_a, cell.temperature_c, slope)
+        if (source_v - cell.resistance * drop_v - limit_v) * current_a > 0.0:
+            early_s = time_s
+        else:
+            late_s = time_s
+    for i in range(len(state)):
+        state[i] = trial[i]
+    return early_s
+
+
+@kernel
+def time_left_s(model: Model, states: Floats, cells: Records, soc: Floats, current_a: float, limit_v: float) -> float:
+    """For the cell with the least charge to give, or the least room. A charge goes on at `limit_v` as it tapers."""
+    first, least = 0, math.inf
+    for n in range(len(soc)):
+        left = (soc[n] if current_a > 0.0 else 1.0 - soc[n]) / cells[n].inverse_capacity
+        if left < least:
+            first, least = n, left
+    state, vectors = states[first].copy(), np.empty((2, states.shape[1]))
+    state[SOC] = soc[first]
+    time_s = _until_limit(model, cells[first], current_a, limit_v, state, vectors[0], vectors[1])
+    while -current_a * _TAPER > _LAST_RATE * model.capacity_ah:
+        current_a *= _TAPER
+        time_s += _until_limit(model, cells[first], current_a, limit_v, state, vectors[0], vectors[1])
+    return time_s

@@ -1,0 +1,1 @@
+"""The `default` estimator's bank of Kalman filters. docs/default.md gives its equations."""

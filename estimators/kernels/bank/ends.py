@@ -1,0 +1,91 @@
+"""What a voltage near full or empty says of the SOC, however wrong the curve between them is."""
+
+import math
+
+from cells.kernels.model import Model
+from cells.support.jit import large_subroutine, subroutine
+from estimators.kernels.bank import hypotheses, mixture
+from estimators.kernels.bank.kalman import Reading, correct_state, respond_at
+from estimators.kernels.bank.mixture import Gaussian
+from estimators.kernels.bank.state import SOC, Bank, CellState
+
+_NEAR, _SEARCHED, _AWAY = 0.12, 0.4, 0.3  # SOC from an end
+_FULL_STD_V, _EMPTY_STD_V, _DROP_STD = 0.008, 0.06, 0.3
+_DISTANCE_STD = 0.25  # as a fraction of the distance from the end
+_HEAVY_LAG_STD_PER_V2 = 0.25  # a cold or a hard-driven cell reaches its cut-off long before it is empty
+_WIDEST_STD = 0.04
+_SURPRISED_SIGMAS, _CONTRADICTED_SIGMAS = 2.0, 3.0
+
+
+@subroutine
+def take_end(bank: Bank, model: Model, cell: int, reading: Reading) -> bool:
+    """Measure SOC directly, if the cell is at an end. Returns whether it is.
+
+    The error lasts, so a measurement counts only as far as it is more precise than those before it at this end.
+    """
+    own: CellState = bank.cells[cell]
+    if abs(bank.nominal[cell, SOC] - own.end) > _AWAY:
+        own.end_precision = 0.0
+    if abs(reading.current_a / model.capacity_ah - own.load_c) > 0.1 + 0.3 * abs(own.load_c):  # not a steady load
+        return False
+    end, soc, variance = _measure(bank, model, cell, reading)
+    if variance > _WIDEST_STD**2:
+        return False
+    if end != own.end:
+        own.swing, own.end, own.end_precision = own.drawn, end, 0.0
+    parts, away = bank.hypotheses[cell], soc - bank.state_sum[cell, SOC]
+    best: Gaussian = parts[mixture.heaviest(parts)]
+    sigmas = abs(away - best.mean[SOC]) / math.sqrt(best.covariance[SOC, SOC] + variance)
+    if sigmas > _CONTRADICTED_SIGMAS and own.merge_s == 0.0:
+        own.end_precision = 0.0
+    if 1.0 / variance > 1.5 * own.end_precision:
+        if sigmas > _SURPRISED_SIGMAS:
+            hypotheses.add_wrong_capacity(bank, cell, own.swing)
+        unused_variance = 1.0 / (1.0 / variance - own.end_precision)
+        for index in range(mixture.count(parts)):
+            correct_state(bank, cell, parts[index], SOC, away - parts[index].mean[SOC], unused_variance)
+        own.end_precision, own.drawn = 1.0 / variance, 0.0
+    return True
+
+
+@subroutine
+def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[float, float, float]:
+    """The nearer end, the SOC that the voltage shows, and its variance, which is infinite away from the ends.
+
+    The drop is that at half charge, since cells differ most in how their resistance climbs at the ends.
+    """
+    assumed = bank.assumptions
+    middle_v, drop_v, _ = respond_at(bank, model, cell, 0.5 - bank.state_sum[cell, SOC], 0.0, 0.0, reading.current_a)
+    drop_v *= bank.cells[cell].resistance
+    source_v = reading.voltage_v + drop_v
+    end = 1.0 if source_v > middle_v else 0.0
+    inwards = 1.0 - 2.0 * end
+    if inwards * (source_v - _source_v(bank, model, cell, end + inwards * _NEAR)) > 0.0:
+        return end, 0.0, math.inf
+    std_v = (_FULL_STD_V if end else _EMPTY_STD_V) + _DROP_STD * abs(drop_v) + 3.0 * math.sqrt(reading.scatter_v2)
+    soc = _soc_at(bank, model, cell, source_v, end)
+    variance = assumed.end_std**2 + (_DISTANCE_STD * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
+    variance += (0.5 * (_soc_at(bank, model, cell, source_v + 2.0 * inwards * std_v, end) - soc)) ** 2
+    # Under load the particles' surfaces reach the end before their bulk does.
+    if end:
+        variance += (assumed.end_lag_std_per_c * reading.current_a / model.capacity_ah) ** 2
+    else:
+        variance += (assumed.end_lag_std_per_v * drop_v) ** 2
+    return end, soc + inwards * assumed.end_lag_per_v * max(inwards * drop_v, 0.0), variance
+
+
+@subroutine
+def _source_v(bank: Bank, model: Model, cell: int, soc: float) -> float:
+    return respond_at(bank, model, cell, soc - bank.state_sum[cell, SOC], 0.0, 0.0, 0.0)[0]
+
+
+@large_subroutine
+def _soc_at(bank: Bank, model: Model, cell: int, source_v: float, end: float) -> float:
+    low, high = max(end - _SEARCHED, 0.0), min(end + _SEARCHED, 1.0)
+    for _ in range(9):
+        middle = 0.5 * (low + high)
+        if _source_v(bank, model, cell, middle) < source_v:
+            low = middle
+        else:
+            high = middle
+    return 0.5 * (low + high)
