@@ -10,7 +10,9 @@ import estimators
 
 names, trials = sys.argv[1:] or ["default", "ekf"], list(drive_trials())
 scores = {
-    name: np.array([each.score(lambda cell, guess, name=name: estimators.create(name, cell, 1, guess)) for each in trials])
+    name: np.array(
+        [each.score(lambda cell, guess, name=name: estimators.create(name, cell, 1, guess)) for each in trials]
+    )
     for name in names
 }
 

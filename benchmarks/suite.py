@@ -41,8 +41,14 @@ SUITE = {  # the folder, its slow tests, its dynamic tests, and the cycles score
     "camp": ("camp_nmc532_aged", "ocv_rpt00", "check_rpt00", {}),
 }
 LAB, SERVICE = ("start", "offset", "mid-run"), ("gain", "voltage", "poll-10", "poll-60", "no-temp", "worn")
-OTHER_MAKER = {"panasonic": ("lg", 2.9), "lg": ("panasonic", 3.0), "a123": ("a123-26650", 2.2), "a123-26650": ("a123", 2.5)}
-CYCLED = [  # each log, the bundled cell to scale, its rated Ah, its cut-off and full voltages, and its first swing's end
+OTHER_MAKER = {
+    "panasonic": ("lg", 2.9),
+    "lg": ("panasonic", 3.0),
+    "a123": ("a123-26650", 2.2),
+    "a123-26650": ("a123", 2.5),
+}
+# Each log, the bundled cell to scale, its rated Ah, its cut-off and full voltages, and when its first swing ends.
+CYCLED = [
     *[
         (f"camp_nmc532_aged/{name}", "nca-18650", 1.5, 3.0, 4.2, from_s)
         for name, from_s in (("check_rpt00", 4661), ("check_rpt05", 3998), ("check_rpt18", 3107))
@@ -73,7 +79,12 @@ class Trial(NamedTuple):
         scored = (time_s >= self.unscored_s) & np.isfinite(self.log.soc_ref[:, 0])
         error, std = (100 * each[scored, 0] for each in (found.soc - self.log.soc_ref, found.soc_std))
         misfit = np.mean(np.log(std) + 3.5 * np.log1p((error / std) ** 2 / 6))
-        return np.sqrt(np.mean(error**2)), np.mean(abs(error) <= 3 * std), std[time_s[scored] >= SETTLING_S].mean(), misfit
+        return (
+            np.sqrt(np.mean(error**2)),
+            np.mean(abs(error) <= 3 * std),
+            std[time_s[scored] >= SETTLING_S].mean(),
+            misfit,
+        )
 
 
 @cache
@@ -116,7 +127,9 @@ def drive_trials():
                 for condition in SERVICE:
                     for _, seen in as_seen(condition, log, cell.capacity_ah):
                         yield from _from_both_starts(key, family, condition, cell, seen)
-                yield from _from_both_starts(key, family, "other file", fitted(other), scaled(log, fitted(other), rated_ah))
+                yield from _from_both_starts(
+                    key, family, "other file", fitted(other), scaled(log, fitted(other), rated_ah)
+                )
 
 
 def cycling_trials():
@@ -129,9 +142,13 @@ def service_table(trials, scores):
     """For each condition and family: the RMSE from the start / from under load, and how often it was inside 3σ."""
 
     def entry(condition, row):
-        own = [(trial.loaded, *each) for trial, each in zip(trials, scores, strict=True) if trial[1:3] == (row, condition)]
+        own = [
+            (trial.loaded, *each) for trial, each in zip(trials, scores, strict=True) if trial[1:3] == (row, condition)
+        ]
         loaded, rmse, inside = np.array(own).T[:3]
         return f"{rmse[loaded == 0].mean():.1f} / {rmse[loaded == 1].mean():.1f}, {100 * inside.mean():.0f} %"
 
     families = WARM, COLD, LFP
-    return ["Condition", *families], [[each, *(entry(each, row) for row in families)] for each in (*SERVICE, "other file")]
+    return ["Condition", *families], [
+        [each, *(entry(each, row) for row in families)] for each in (*SERVICE, "other file")
+    ]

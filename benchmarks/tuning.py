@@ -32,8 +32,13 @@ CHANGE, RATE, PULL = 0.2, 0.04, 0.6  # the size of a trial change, the learning 
 
 
 def maker(logarithms):
-    values = {key: min(value, 0.95) if key in FRACTIONS else value for key, value in zip(START, np.exp(logarithms), strict=True)}
-    kinds = [kind._replace(**{name: values.get((n, name), 0.0) for name in Kind._fields}) for n, kind in enumerate(KINDS)]
+    values = {
+        key: min(value, 0.95) if key in FRACTIONS else value
+        for key, value in zip(START, np.exp(logarithms), strict=True)
+    }
+    kinds = [
+        kind._replace(**{name: values.get((n, name), 0.0) for name in Kind._fields}) for n, kind in enumerate(KINDS)
+    ]
     strategy = type("Tuned", (Default,), {"_kinds": kinds, "_fixed": {key: values[key] for key in FIXED}})
     filed, tuning = kinds[0], {key: values[key] for key in KEYS}
     tuning |= {"soc_noise": filed.soc_noise, "shift_std_v": filed.shift_std_v, "bias_travel": filed.bias_travel}
@@ -69,7 +74,9 @@ def scores_on_the_other_half(first):
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:
-        trials, scores = zip(*(each for half in pool.map(scores_on_the_other_half, (True, False)) for each in half), strict=True)
+        trials, scores = zip(
+            *(each for half in pool.map(scores_on_the_other_half, (True, False)) for each in half), strict=True
+        )
     table("On cells left out. From the start / from under load, and inside 3σ", *service_table(trials, scores))
     others = dict.fromkeys(trial[1:3] for trial in trials if trial.condition in (*LAB, "cycled"))
     means = [np.array(scores)[[trial[1:3] == key for trial in trials]].mean(axis=0) for key in others]

@@ -132,7 +132,7 @@ class Default(CompiledEstimator):
     @property
     def cell_states(self) -> Records:
         """For the pack manager: each cell's `CellState`, which changes in place."""
-        return self._filter.cells
+        return np.asarray(self._filter.cells)
 
     def _new_filter(self) -> state.Bank:
         tuning, n_cells, states = self.tuning, self.n_cells, len(self._model.state_scale)

@@ -72,6 +72,7 @@ def priors(cell: Cell, kinds: Sequence[Kind], capacity_std: float) -> Records:
     return new_records(
         Prior,
         len(kinds),
+        padded=False,
         log_chance=np.log(chance / chance.sum()),
         fade_variance=fade_variance + min(capacity_std, 1.0) ** 2,
         resistance=wear * given["fade"],

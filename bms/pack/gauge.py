@@ -44,7 +44,10 @@ class Gauge:
     def _forecast(self, sensors: Sensors, soc: Floats) -> None:
         self._forecast_s, self._end_s, self._discharging = sensors.time_s, math.nan, self._load_a > 0
         if abs(self._load_a) > _IDLE_RATE * self._capacity_ah and sensors.up_to_date and np.isfinite(soc).all():
-            health, limit_v = self._health, self._limits.empty_voltage_v if self._discharging else self._limits.full_voltage_v
+            health, limit_v = (
+                self._health,
+                self._limits.empty_voltage_v if self._discharging else self._limits.full_voltage_v,
+            )
             cell_a = self._load_a / self._parallel
             self._end_s = sensors.time_s + time_left_s(health.model, health.states, health.cells, soc, cell_a, limit_v)
 

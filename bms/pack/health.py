@@ -10,13 +10,12 @@ from bms.pack.estimation import Estimation
 from bms.pack.kernels import health as kernels
 from bms.pack.sensing.sensors import Sensors
 from cells import Cell
-from cells.support.arrays import Flags, Floats
+from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
 from cells.support.records import new_records
 from estimators import default
 
 _REFRESH_S = 10.0
-_LOADED = 0.2  # SOC travelled
 
 
 class Health:
@@ -38,7 +37,9 @@ class Health:
         """After the estimators have taken in the sample."""
         self._age_s += sensors.dt_s
         estimator, readings = self._estimation.default, (sensors.cell_currents_a, sensors.voltages.fresh)
-        kernels.follow(self.model, self.states, self.cells, estimator.soc, estimator.cell_states, sensors.dt_s, *readings)
+        kernels.follow(
+            self.model, self.states, self.cells, estimator.soc, estimator.cell_states, sensors.dt_s, *readings
+        )
 
     def learnt(self) -> default.Health:
         return self._estimation.default.health()
@@ -57,19 +58,6 @@ class Health:
         if self._age_s >= _REFRESH_S:
             self._recent, self._age_s = self.learnt(), 0.0
         return self._recent.resistance, self._recent.resistance_std
-
-    def comparable_resistance(self, widest_std: float) -> tuple[Floats, Flags]:
-        """Each cell's, at one temperature if that is only estimated. And whether it is known as well as this."""
-        own, learnt = self._estimation.default.cell_states, self.learnt()
-        slope = own["temperature_slope"] * (own["unmeasured_s"] > 0)
-        resistance = learnt.resistance * np.exp(slope * (learnt.temperature_c - np.median(learnt.temperature_c)))
-        # With no sensor the standard deviation is mostly the temperature's, which the cells share.
-        return resistance, np.where(slope < 0, own["travel"] > _LOADED, learnt.resistance_std < widest_std * resistance)
-
-    def soc(self) -> tuple[Floats, Floats]:
-        """Each cell's by `default`, and its standard deviation."""
-        estimator = self._estimation.default
-        return estimator.soc, np.sqrt(estimator.cell_states["soc_variance"])
 
     def figures(self) -> dict[str, Floats]:
         """For each cell, with one standard deviation."""

@@ -109,7 +109,9 @@ def compare(
         if log.soc_ref is None
     ]
     read = [with_reference(log, cell, parallel, start) for log in read]
-    trials = [each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning, conditions)]
+    trials = [
+        each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning, conditions)
+    ]
     long_enough = {trial.log for trial in trials if trial.condition == "mid-run"}
     too_short = [log.name for log in read if "mid-run" in conditions and log.name not in long_enough]
     if not trials:

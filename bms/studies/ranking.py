@@ -48,7 +48,9 @@ class Rank(TypedDict):
     error: NotRequired[str]
 
 
-def run_trials(log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning, conditions: Sequence[str]) -> Iterator[Trial]:
+def run_trials(
+    log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning, conditions: Sequence[str]
+) -> Iterator[Trial]:
     for condition, detail, shown, guess, unscored_s in cases(log, cell.capacity_ah * parallel, conditions):
         assert shown.soc_ref is not None
         scored = shown.time_s - shown.time_s[0] >= unscored_s

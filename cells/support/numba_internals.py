@@ -1,6 +1,7 @@
 """All that rests on numba's internals. It adds only speed: `jit` alone imports it, and can do without it."""
 
 from collections.abc import Callable
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -92,13 +93,25 @@ class Pinned:
         vars(self).update(fields._asdict())
         self._words = np.array([word for part in self._parts for word in _as_words(part)], dtype=np.int64)
         self._address = self._words.ctypes.data
-        self._numba_type_ = _Pointer(type(fields), tuple(map(numba.typeof, self._parts)))
+        self._numba_type_ = _Pointer(type(fields), tuple(map(_type_of, self._parts)))
 
     def __reduce__(self) -> Any:
         return Pinned, (self._given,)  # a copy has other addresses
 
     def _replace(self, **changes: Any) -> Any:
         return Pinned(self._given._replace(**changes))
+
+
+def _type_of(part: Any) -> Any:
+    """numba takes a millisecond to type an array of records."""
+    if isinstance(part, np.ndarray) and part.dtype.names:
+        return _records_type(part.dtype, part.ndim)
+    return numba.typeof(part)
+
+
+@cache
+def _records_type(dtype: np.dtype[Any], ndim: int) -> Any:
+    return numba.typeof(np.zeros((1,) * ndim, dtype))
 
 
 def _as_words(part: Any) -> list[int]:

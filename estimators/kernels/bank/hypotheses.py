@@ -128,7 +128,9 @@ def _from_prior(bank: Bank, cell: int, part: Gaussian, kind: float) -> None:
     prior, covariance = prior_of(bank, part), part.covariance
     part.log_weight = prior.log_chance
     mixture.reset(part, FADE, own.known_fade + prior.fade * unproven(own), own.known_fade_variance)
-    mixture.reset(part, RESISTANCE, own.known_resistance + prior.resistance * unproven(own), own.known_resistance_variance)
+    mixture.reset(
+        part, RESISTANCE, own.known_resistance + prior.resistance * unproven(own), own.known_resistance_variance
+    )
     _widen(part, prior)
     covariance[BIAS, BIAS], covariance[DROP_ERROR, DROP_ERROR] = 1.0, prior.drop_std**2
     mixture.reset(part, TEMPERATURE, own.temperature_c, TEMPERATURE_STD_K**2 * (own.unmeasured_s > 0.0))
@@ -294,7 +296,11 @@ def review(bank: Bank, cell: int) -> None:
         part.covariance[OFFSET, OFFSET] += poor_std**2
         add(bank, cell, part)
     reads_zero = own.rest_s > 0.0 and own.rest_a == 0.0
-    if reads_zero and best_label != DEAD_BAND and not _keep(parts, best_kind, DEAD_BAND, math.log(_HIDDEN_LOAD) - _PATIENCE):
+    if (
+        reads_zero
+        and best_label != DEAD_BAND
+        and not _keep(parts, best_kind, DEAD_BAND, math.log(_HIDDEN_LOAD) - _PATIENCE)
+    ):
         _branch(bank, cell, _HIDDEN_LOAD)
         part.label = DEAD_BAND
         mixture.reset(part, OFFSET, 0.0, _DEAD_BAND_C**2)

@@ -15,9 +15,7 @@ _WIDEST_STD = 0.3
 
 
 @subroutine
-def note_sample(
-    own: CellState, soc: float, one_c_a: float, current_a: float, expected_v: float, seen_v: float
-) -> None:
+def note_sample(own: CellState, soc: float, one_c_a: float, current_a: float, expected_v: float, seen_v: float) -> None:
     """Add to a regression of the change in the drop that was seen on the change that the model expected."""
     if own.before_age_s < _CLOSEST_S:
         return
