@@ -54,6 +54,7 @@ nav:
       - protocol.md
       - pack.md
       - estimators.md
+      - default.md
       - cells.md
       - fitting.md
       - logs.md

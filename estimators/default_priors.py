@@ -35,29 +35,48 @@ class Kind(NamedTuple):
     lag_std: float  # how far a load of 1C moves the knees, in SOC
 
 
-AS_FILED = Kind(0.75, 0.0, 0.008, 0.0, 0.024, 0.0015, 0.038, 0.0025, 0.0053, 0.004, 0.0, 0.0, 0.088, 0.09, 0.26, 0.002)
-WORN = Kind(0.18, 0.1, 0.1, 0.59, 0.1, 0.0042, 0.02, 0.0032, 0.0034, 0.013, 0.0013, 0.0019, 0.16, 0.12, 0.28, 0.012)
-MISMATCHED = Kind(0.07, 0.0, 0.11, 0.5, 0.58, 0.0017, 0.021, 0.0063, 0.013, 0.14, 0.013, 0.03, 1.0, 0.31, 1.3, 0.027)
+# fmt: off
+_TABLE = {  #          as filed,    worn, mismatched
+    "chance":           (  0.85,  0.088,  0.025),
+    "fade":             (   0.0,   0.11,    0.0),
+    "fade_std":         (0.0059,  0.082,  0.072),
+    "wear":             (   0.0,    0.5,   0.34),
+    "resistance_std":   ( 0.031,  0.083,   0.32),
+    "fade_noise":       (0.0019, 0.0034, 0.0012),
+    "resistance_noise": ( 0.034,  0.025,  0.028),
+    "soc_noise":        (0.0022, 0.0026, 0.0033),
+    "shift_std_v":      (0.0051, 0.0036,   0.02),
+    "ocv_std":          ( 0.004,   0.01,   0.16),
+    "bias_std_v":       (   0.0, 0.0018,  0.012),
+    "bias_std":         (   0.0, 0.0019,  0.037),
+    "bias_travel":      ( 0.057,  0.096,    1.7),
+    "drop_std":         ( 0.039,  0.097,   0.41),
+    "drop_travel":      (  0.22,   0.18,    1.6),
+    "lag_std":          (0.0059,  0.043,  0.021),
+}
+# fmt: on
+AS_FILED, WORN, MISMATCHED = (Kind(**{name: row[n] for name, row in _TABLE.items()}) for n in range(3))
 
 # The assumptions that are no tuning keys.
 FIXED = {
-    "past_load_c": 0.35,  # the mean load before a start under load
-    "past_load_s": 5000.0,  # and how long it had lasted
-    "past_sample_s": 15.0,  # the load after the start is one sample of it in each such time
-    "rested_share": 0.7,  # what is left of `white_share` at rest
-    "evidence": 0.6,  # the power of each likelihood, since windows are not independent
-    "bend_windows": 30.0,  # how many windows share an error that comes from the OCV curve's bend
-    "unseen_windows": 3.4,  # and how many share one from a current that was not seen
-    "charge_drop_std": 0.09,  # the further error in the voltage drop on a sustained charge, as a fraction
-    "empty_drop_std": 0.15,  # and in an empty cell
-    "step_std": 0.3,  # the lasting error of the resistance that steps show, as a fraction
-    "step_travel": 0.4,  # and how long it lasts
-    "load_lasts_s": 4.5,  # how long a lively current stays near a sample of it
-    "interpolation": 0.45,  # how far such a current is interpolated between samples, and not held
-    "end_std": 0.0057,  # how far a voltage at full or at empty may mislead, in SOC
+    "past_load_c": 0.53,  # the mean load before a start under load
+    "past_load_s": 8800.0,  # and how long it had lasted
+    "past_sample_s": 19.0,  # the load after the start is one sample of it in each such time
+    "rested_share": 0.5,  # what is left of `white_share` at rest
+    "evidence": 0.34,  # the power of each likelihood, since windows are not independent
+    "bend_windows": 16.0,  # how many windows share an error that comes from the OCV curve's bend
+    "unseen_windows": 3.3,  # and how many share one from a current that was not seen
+    "charge_drop_std": 0.17,  # the further error in the voltage drop on a sustained charge, as a fraction
+    "empty_drop_std": 0.12,  # and in an empty cell
+    "relaxing_std": 0.052,  # and in the part of the drop that relaxes slowly
+    "step_std": 0.34,  # the lasting error of the resistance that steps show, as a fraction
+    "step_travel": 0.49,  # and how long it lasts
+    "load_lasts_s": 9.0,  # how long a lively current stays near a sample of it
+    "interpolation": 0.5,  # how far such a current is interpolated between samples, and not held
+    "end_std": 0.0069,  # how far a voltage at full or at empty may mislead, in SOC
     "end_lag_per_v": 0.1,  # how early a cell reaches an end, in SOC for each volt of drop
-    "end_lag_std_per_v": 0.08,  # how uncertain that is at empty
-    "end_lag_std_per_c": 0.05,  # and at full, for each C of current
+    "end_lag_std_per_v": 0.05,  # how uncertain that is at empty
+    "end_lag_std_per_c": 0.051,  # and at full, for each C of current
 }
 
 

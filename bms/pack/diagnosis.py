@@ -16,7 +16,7 @@ _EVERY_S = 600.0
 _FEWEST_CELLS, _FEWEST_FOR_SPREAD = 3, 8
 _SIGMAS = 3.0  # how far a cell must lie from the median, in its own uncertainty and in the pack's spread
 # The least differences that are worth naming.
-_CAPACITY, _RESISTANCE, _SOC, _SOC_PER_DAY = 0.03, 0.2, 0.02, 0.005
+_CAPACITY, _RESISTANCE, _SOC, _SOC_PER_DAY = 0.025, 0.2, 0.02, 0.005
 _MISFIT = 0.9
 
 

@@ -18,7 +18,7 @@ _SOCS = np.linspace(0, 1, 401)
 _SHARED_V, _SHARED_DROP, _OWN_V, _OWN_DROP = 0.01, 0.15, 0.002, 0.03
 _LEAST_STD = 0.002  # of a difference in SOC
 _SLOPE_STD = 0.15  # of the OCV curve's slope, as a fraction
-_PRIOR_STDS = np.array([0.3, 0.2, 1.0, 0.1])  # of each term of the regression
+_PRIOR_STDS = np.array([0.3, 0.2, 1.0, 0.03])  # of each term of the regression
 
 
 class Difference(NamedTuple):
@@ -107,7 +107,9 @@ class Differences:
         lags = middle[:, None] - np.interp(source_v + (shared + both)[:, None], self._curve_v, _SOCS)
         std = np.abs(lags[1:] - lags[0]).max(axis=0) / 2 + _LEAST_STD
         apart_v = _median(source_v) - source_v
-        soc_per_v = (lags[3] - lags[4] + np.abs(lags[0])) / (4 * own_v + np.abs(apart_v))  # the chord's, or the tangent's
+        soc_per_v = (lags[3] - lags[4] + np.abs(lags[0])) / (
+            4 * own_v + np.abs(apart_v)
+        )  # the chord's, or the tangent's
         return lags[0], std, drop_v * soc_per_v
 
 

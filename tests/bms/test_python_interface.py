@@ -139,6 +139,16 @@ def test_wanted_still_opens_and_closes_the_contactor():
         assert (pack.feed().state, pack.manager.wanted) == (state, wanted)
 
 
+def test_a_comparison_offers_the_conditions_of_service(cli, log):
+    """Counting is 20 points low throughout, and its other errors have closed forms."""
+    (row,) = bms.compare(log, cell=CELL, estimator="coulomb", conditions="all").ranking
+    drawn = log.soc_ref[0] - log.soc_ref
+    found = [row["conditions"][name] for name in ("no-temp", "poll-60", "worn")]
+    assert found == pytest.approx([20, 20, 100 * np.sqrt(np.mean((0.2 - 0.2 * drawn) ** 2))], abs=0.01)
+    with pytest.raises(InputError, match="no-temp"):
+        bms.compare(log, cell=CELL, conditions=["notemp"])
+
+
 def test_a_comparison_says_when_it_leaves_a_condition_out(log):
     (warning,) = bms.compare(log, cell=CELL, estimator="ekf").warnings
     assert "too short for the condition mid-run" in warning

@@ -124,3 +124,13 @@ def test_the_leaf_cell_is_fitted_from_its_pulse_test(cli, data):
     assert fitted["capacity_ah"] == pytest.approx(charged_ah, rel=0.02)
     assert fitted["errors"][0]["rms_v"] < 0.005
     assert fitted["errors"][0]["left_out_rms_v"] < 0.025
+
+
+def test_whole_cycles_set_the_coulombic_efficiency_and_not_a_first_slow_one(lab):
+    lossy, settled = (linear_cell({"ocv_v": OCV}, coulombic_efficiency=each) for each in (0.985, 0.999))
+    slow_s, fast_s = np.arange(0, 145_090, 20.0), np.arange(0, 36_000.0, 4)
+    slow = lab_test(lossy, "slow", slow_s, np.where(slow_s < 72_000, 0.1, -0.1))
+    current_a = np.where(fast_s % 12_000 < 6000, 1, -1) * (1 + np.sign(np.sin((fast_s + 1) * np.pi / 60)))
+    cycles = lab_test(settled, "cycles", fast_s, current_a, start=0.95)
+    found = [cells.fit([slow], [each], rc_pairs=1, hysteresis=False).cell for each in (lab[1], cycles)]
+    assert [cell.coulombic_efficiency for cell in found] == pytest.approx([0.985, 0.999], abs=4e-4)

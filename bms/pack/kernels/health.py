@@ -8,6 +8,7 @@ from cells.kernels.model import SOC, Model, advance, respond
 from cells.support.arrays import Floats
 from cells.support.jit import kernel, large_subroutine
 from cells.support.records import Records
+from estimators.kernels.bank.steps import pulse_resistance
 
 _NOISE_V, _RESTING_V, _SURE = 0.002, 0.02, 0.03
 
@@ -70,8 +71,8 @@ def follow(
         if dt_s > 0.0 and math.isfinite(cell.current_a):
             advance(model, state, dt_s, cell.current_a, cell.temperature_c, unused)
         reach = 3.0 * math.sqrt(estimated[n].soc_variance)
-        state[SOC] = soc[n] + min(max(cell.soc_shift, -reach), reach)
-        cell.inverse_capacity, cell.resistance = estimated[n].inverse_capacity, estimated[n].resistance
+        state[SOC] = soc[n] + min(max(cell.soc_shift, -reach), reach) * (reach > _SURE)
+        cell.inverse_capacity, cell.resistance = estimated[n].inverse_capacity, pulse_resistance(estimated[n])
         if math.isfinite(measured_a):
             cell.current_a = measured_a
         # A device may send the current and the voltages in turn. The limits must follow each voltage all the same.

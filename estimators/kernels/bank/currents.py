@@ -18,7 +18,7 @@ from estimators.kernels.bank.state import (
 )
 
 _LIKE_THE_PAST_S = 900.0  # for this long after the start, the load is a sample of the load before
-_SHORTEST_REST_S = 120.0
+_PROVES_STEADY_S, _SHORTEST_REST_S = 120.0, 120.0
 _REST_BAND_C, _REST_STD_C = 0.005, 5e-4
 _STANDBY_C = 0.002  # above this, a steady load is the less common the larger it is
 
@@ -39,8 +39,14 @@ def _infer_past_load(bank: Bank, cell: int, mean_c: float, square_c2: float) -> 
     own: CellState = bank.cells[cell]
     parts, span_s = bank.hypotheses[cell], min(bank.windows[cell].span_s, bank.assumptions.past_sample_s)
     own.mean_square_c2 += (square_c2 - own.mean_square_c2) * span_s / own.age_s
+    own.mean_c += (mean_c - own.mean_c) * span_s / own.age_s
     variance = (own.mean_square_c2 + 1.0 / (1.0 + own.age_s / 10.0)) * bank.assumptions.past_sample_s / span_s
+    steady = own.mean_square_c2 - own.mean_c**2 < (0.05 * own.mean_c) ** 2 and abs(mean_c) > LARGEST_REST_C
     for index in range(mixture.count(parts)):
+        if steady and own.age_s < _PROVES_STEADY_S:  # then it was no drive: this load went before, or else a rest
+            past_c = own.past_load_c + parts[index].mean[PAST_LOAD]
+            unlike = min(min(abs(past_c), abs(past_c - mean_c)) / (0.1 + 0.3 * abs(mean_c)), 2.0)
+            parts[index].log_weight -= unlike**2 * span_s / 30.0
         mixture.observe(parts[index], PAST_LOAD, mean_c - own.past_load_c, variance, bank.cross[cell])
 
 
@@ -72,11 +78,14 @@ def _watch_for_rest(bank: Bank, cell: int, one_c_a: float, mean_c: float, varian
 def _weigh_rest(bank: Bank, cell: int, reading_c: float) -> None:
     """A small steady reading may be a rest, seen through the sensor's offset. It may also be just what it seems."""
     chance = bank.assumptions.rest_chance
-    flowing = (1.0 - chance) / (2.0 * math.log1p(LARGEST_REST_C / _STANDBY_C) * (abs(reading_c) + _STANDBY_C))
     zeroed: Gaussian = bank.spares[cell, 0]
     for index in range(hypotheses.set_aside(bank, cell)):
         part: Gaussian = bank.parents[cell, index]
         resting = chance * mixture.density(part, OFFSET, reading_c, _REST_STD_C**2)
+        load_c = abs(reading_c - part.mean[OFFSET]) if part.label != DEAD_BAND else 0.0
+        flowing = (1.0 - chance) / (2.0 * math.log1p(LARGEST_REST_C / _STANDBY_C) * (load_c + _STANDBY_C))
+        if reading_c == 0.0 and load_c > _REST_BAND_C:  # a load seldom cancels an offset exactly
+            flowing *= 0.1
         if part.label == DEAD_BAND:
             part.log_weight += math.log(flowing)
         elif reading_c == 0.0 or part.covariance[OFFSET, OFFSET] < (4.0 * _REST_STD_C) ** 2:

@@ -83,18 +83,24 @@ def allow_for_past_load(bank: Bank, model: Model, cell: int, loaded: bool) -> No
 
 @large_subroutine
 def start(bank: Bank, model: Model, cell: int, reading: Reading) -> None:
-    """Try each kind of cell on every segment of the OCV curve, rested and just driven. Then try each sensor."""
+    """Try each kind on every segment of the OCV curve, rested, driven and under a steady load. Then each sensor."""
     own: CellState = bank.cells[cell]
     assumed, guess = bank.assumptions, bank.nominal[cell, SOC]
     parent: Gaussian = bank.parents[cell, 0]
-    driven_chance = 0.9 if abs(reading.current_a) > LARGEST_REST_C * model.capacity_ah else 0.05
+    load_c = reading.current_a / model.capacity_ah
+    loaded, steady_chance = abs(load_c) > LARGEST_REST_C, 0.4 if load_c < 0.0 else 0.05
+    pasts = (  # the chance, the mean and the standard deviation of the load before the start
+        (0.1 if loaded else 0.95, 0.0, _RESTED_C),
+        (0.9 - steady_chance if loaded else 0.05, assumed.past_load_c, assumed.past_load_std),
+        (steady_chance * loaded, 0.8 * load_c, 0.3 * abs(load_c)),
+    )
     set_resolution(bank, cell, 0.0)
     for kind in range(1, KINDS + 1):
-        for driven in range(2):
+        for past in range(2 + loaded):
+            chance, past_c, past_std = pasts[past]
             _from_prior(bank, cell, parent, kind)
-            parent.log_weight += math.log(driven_chance if driven else 1.0 - driven_chance)
-            past_std = assumed.past_load_std if driven else _RESTED_C
-            mixture.reset(parent, PAST_LOAD, driven * assumed.past_load_c, past_std**2)
+            parent.log_weight += math.log(chance)
+            mixture.reset(parent, PAST_LOAD, past_c, past_std**2)
             mixture.reset(parent, SOC, min(max(guess, 0.0), 1.0) - guess, own.soc_variance)
             _try_all_of(bank, model, cell, parent, reading, _SURE_STD)
             if own.soc_variance > _WIDE_STD**2 and assumed.full_chance > 0.0:  # many a run starts as the charger stops

@@ -52,6 +52,7 @@ class Reading(NamedTuple):
     current_a: float
     drop_v: float  # at the mean state and current
     extra_drop_v: float  # the mean drop, less that
+    relaxing_v: float  # what would be left of the drop if the current stopped
     past_slope_v: float  # the voltage's slope in the past load
     error_v: float  # from the cell file's table
     scatter_v2: float  # how unsure the voltage is, within the window
@@ -156,6 +157,7 @@ def read_window(bank: Bank, model: Model, cell: int) -> Reading:
     for i in range(bank.nominal.shape[1]):
         bank.state_sum[cell, i] /= readings
     current_a, innovation_v = window.current_a / readings, window.innovation_v / readings
+    relaxing_v = respond_at(bank, model, cell, 0.0, 0.0, 0.0, 0.0)[1]
     source_v, drop_v, error_v = respond_at(bank, model, cell, 0.0, 0.0, 0.0, current_a)
     source_v += own.ocv_error_v * ocv_error_shape(bank.state_sum[cell, SOC])
     unseen_v2 = 0.0
@@ -178,6 +180,7 @@ def read_window(bank: Bank, model: Model, cell: int) -> Reading:
         current_a,
         drop_v,
         window.drop_v / readings - drop_v,
+        relaxing_v,
         _past_slope_v(bank, cell),
         error_v,
         scatter_v2 + unseen_v2,
@@ -233,6 +236,7 @@ def _linearise(
     jacobian[TEMPERATURE] = -there_v * own.temperature_slope
     jacobian[OFFSET], jacobian[FADE], jacobian[SHIFT], jacobian[OCV_ERROR] = 0.0, 0.0, 1.0, ocv_error_shape(soc)
     bias_v2 = _bias_variance(bank, cell, part, soc, error_v if own.age_s == 0.0 else reading.error_v, there_v)
+    bias_v2 += (bank.assumptions.relaxing_std * reading.relaxing_v) ** 2
     jacobian[BIAS] = math.sqrt(bias_v2 + (lag * jacobian[SOC]) ** 2)
     voltage_v += bend_v + jacobian[SOC] * (mean[SOC] - around) + mean[SHIFT] + jacobian[BIAS] * mean[BIAS]
     return reading.voltage_v - own.resistance * reading.extra_drop_v - voltage_v, bend_v

@@ -103,7 +103,8 @@ class CellState:
     temperature_slope: float  # d ln(drop) / dT
     # The load:
     load_c: float  # over the last minutes
-    mean_square_c2: float  # since the start
+    mean_c: float  # since the start
+    mean_square_c2: float  # likewise
     interval_s: float  # the usual time between samples
     gap_s: float  # unobserved since the last voltage
     # The last few sparse samples:
@@ -124,6 +125,8 @@ class CellState:
     expected_v2: float
     product_v2: float
     seen_v2: float
+    recent_expected_v2: float  # these two forget a step as its error does
+    recent_product_v2: float
     step_spacing: float  # since steps were last taken in, in units of how long their error lasts
     # The last end of the range that was reached:
     end: float  # 0 for empty, 1 for full
@@ -163,6 +166,7 @@ class Assumptions(NamedTuple):
     unseen_windows: float
     charge_drop_std: float
     empty_drop_std: float
+    relaxing_std: float
     step_std: float
     step_travel: float
     load_lasts_s: float

@@ -12,6 +12,7 @@ _LEAST_STEP_C = 0.1
 _LEAST_SOC = 0.13  # below this, a cell file's resistances are too unsure
 _ERROR_LASTS_S = 5000.0
 _WIDEST_STD = 0.3
+_RECENT, _CONVINCING_V, _SURE_STD = 5.0, 0.03, 0.07
 
 
 @subroutine
@@ -25,7 +26,19 @@ def note_sample(own: CellState, soc: float, one_c_a: float, current_a: float, ex
         own.expected_v2 += expected_step_v**2
         own.product_v2 += expected_step_v * seen_step_v
         own.seen_v2 += seen_step_v**2
+        if own.soc_variance < _SURE_STD**2:  # or else the model may have had the resistance of another SOC
+            own.recent_expected_v2 += expected_step_v**2
+            own.recent_product_v2 += expected_step_v * seen_step_v
     own.before_a, own.before_expected_v, own.before_seen_v, own.before_age_s = current_a, expected_v, seen_v, 0.0
+
+
+@subroutine
+def pulse_resistance(own: CellState) -> float:
+    """The resistance for a pulse now: the lasting one, or more if the last steps showed more."""
+    return max(
+        own.resistance,
+        (own.recent_product_v2 + _CONVINCING_V**2 * own.resistance) / (own.recent_expected_v2 + _CONVINCING_V**2),
+    )
 
 
 @subroutine
@@ -39,7 +52,11 @@ def take_steps(bank: Bank, cell: int) -> None:
     own: CellState = bank.cells[cell]
     window: Window = bank.windows[cell]
     assumed, parts = bank.assumptions, bank.hypotheses[cell]
-    own.step_spacing += window.travel / assumed.step_travel + window.span_s / _ERROR_LASTS_S
+    spacing = window.travel / assumed.step_travel + window.span_s / _ERROR_LASTS_S
+    own.step_spacing += spacing
+    kept = math.exp(-_RECENT * spacing) * (own.unmeasured_s <= 0.0)  # an estimated temperature moves what is expected
+    own.recent_expected_v2 *= kept
+    own.recent_product_v2 *= kept
     if own.steps == 0.0 or (own.step_spacing < 0.05 and own.age_s > 120.0):
         return
     if own.product_v2 > 0.0:

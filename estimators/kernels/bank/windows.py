@@ -134,12 +134,9 @@ def _recentre(bank: Bank, model: Model, cell: int) -> None:
     parts, mean, variance, state = bank.hypotheses[cell], bank.jacobian[cell], bank.cross[cell], bank.nominal[cell]
     mixture.moments(parts, mean, variance)
     own.soc_variance, own.offset_a, own.ocv_error_v = variance[SOC], mean[OFFSET] * model.capacity_ah, mean[OCV_ERROR]
-    if own.travel < 0.5:  # that many cells are worn is no reason to call this one so
-        for kind in range(len(bank.priors)):
-            chance = math.exp(bank.priors[kind].log_chance) * hypotheses.unproven(own)
-            mean[FADE] -= chance * bank.priors[kind].fade
-            mean[RESISTANCE] -= chance * bank.priors[kind].resistance
-    own.inverse_capacity, own.resistance = math.exp(mean[FADE]), math.exp(mean[RESISTANCE])
+    unproven = hypotheses.unproven(own)  # that many cells are worn is no reason to call this one so
+    own.inverse_capacity = math.exp(mean[FADE] + unproven * (own.known_fade - mean[FADE]))
+    own.resistance = math.exp(mean[RESISTANCE] + unproven**10 * (own.known_resistance - mean[RESISTANCE]))
     own.past_load_c += mean[PAST_LOAD]
     if own.unmeasured_s > 0.0 and abs(mean[TEMPERATURE] - own.temperature_c) > 0.2:
         own.temperature_c = mean[TEMPERATURE]

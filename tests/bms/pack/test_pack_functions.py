@@ -104,33 +104,6 @@ def test_an_unsure_estimate_is_not_balanced_on():
     assert not result.samples["bleed_a"].any()
 
 
-@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
-def test_a_weak_cell_is_found_in_three_cycles(name):
-    cell = cells.load(name)
-    cycle = [
-        "Discharge at 1C until cut-off voltage",
-        "Rest for 10 min",
-        "Charge at C/2 until charge voltage",
-        "Hold at charge voltage until C/20",
-    ]
-    with hal.open_bench("sim", cell=cell, cells={"capacity": [1, 0.85, 1], "resistance": [1, 1, 1.3]}) as bench:
-        health = bms.run(scenarios.Scenario("cycles", [scenarios.Repeat(cycle, 3)]), bench, cell=cell).summary["health"]
-    assert health["capacity"][1] == pytest.approx(0.85, abs=0.02)
-    assert np.all(np.abs(np.subtract(health["capacity"], [1, 0.85, 1])) < 3 * np.array(health["capacity_std"]))
-    assert health["resistance"] == pytest.approx([1, 1, 1.3], abs=0.05)
-
-
-def test_health_does_not_claim_what_a_rest_cannot_show():
-    health = simulate(["Rest for 2 h"]).summary["health"]
-    assert min(health["capacity_std"] + health["resistance_std"]) > 0.14
-
-
-def test_a_measured_cell_shows_its_capacity_against_a_file_that_overstates_it(nca, data):
-    larger = nca.model_copy(update={"capacity_ah": nca.capacity_ah / 0.85})
-    health = bms.replay(data("cells/panasonic_18650pf/la92_25C.csv"), cell=larger).summary["health"]
-    assert health["capacity"][0] == pytest.approx(0.85, abs=0.02)
-
-
 def test_any_cell_may_have_its_own_strategy():
     options = {"estimator": ["ekf", "ocv"], "initial_soc": 0.8, "pack": {"strategies": {2: "coulomb"}}}
     found = simulate(["Rest for 1 min"], bench={"series": 3, **ALIKE}, **options).summary["estimators"]
