@@ -62,16 +62,16 @@ class Default(CompiledEstimator):
         full_chance: Chance = 0.3  # that the cell starts just full, unless the guess is a sure one
         good_offset_std: Std = 0.001  # of a good current sensor, as a C-rate
         poor_offset_std: Std = 0.015
-        poor_chance: float = Field(default=0.43, gt=0, lt=1)
+        poor_chance: float = Field(default=0.41, gt=0, lt=1)
         offset_drift: Std = 0.001  # of a poor sensor, as a C-rate per root hour
         rest_chance: Chance = 0.35  # that a steady reading below C/25 for two minutes is a true rest
         capacity_std: Std | None = None  # as a fraction; left out: the cell file's
         sensor_std_v: Volts = Field(default=0.001, ge=1e-6)
-        bias_share: Std = 0.26  # the slow voltage error, as a multiple of the cell file's model error
-        white_share: Std = 2.4  # the error that is new in every ten seconds, as such a multiple
-        white_drop_share: Std = 0.23  # and as a fraction of the voltage drop
-        resistance_trust: float = Field(default=0.21, ge=0, le=1)  # how far SOC is read from the resistances
-        past_load_std: Std = 0.06  # of the mean load before a start under load, as a C-rate
+        bias_share: Std = 0.2  # the slow voltage error, as a multiple of the cell file's model error
+        white_share: Std = 2.2  # the error that is new in every ten seconds, as such a multiple
+        white_drop_share: Std = 0.22  # and as a fraction of the voltage drop
+        resistance_trust: float = Field(default=0.2, ge=0, le=1)  # how far SOC is read from the resistances
+        past_load_std: Std = 0.076  # of the mean load before a start under load, as a C-rate
         # Of a cell that is as its file says. `default_priors.Kind` explains these:
         soc_noise: Std = AS_FILED.soc_noise
         shift_std_v: Volts = Field(default=AS_FILED.shift_std_v, ge=0)

@@ -1,4 +1,4 @@
-"""What the `default` estimator assumes of a cell before it has seen one. `benchmarks/tuning.py` chose the numbers."""
+"""What the `default` estimator assumes of a cell before it has seen one. docs/accuracy.md says how it was tuned."""
 
 import math
 from collections.abc import Sequence
@@ -37,42 +37,43 @@ class Kind(NamedTuple):
 
 # fmt: off
 _TABLE = {  #          as filed,    worn, mismatched
-    "chance":           (  0.85,  0.088,  0.025),
+    "chance":           (  0.85,  0.075,  0.026),
     "fade":             (   0.0,   0.11,    0.0),
-    "fade_std":         (0.0059,  0.082,  0.072),
+    "fade_std":         (0.0054,  0.086,  0.072),
     "wear":             (   0.0,    0.5,   0.34),
     "resistance_std":   ( 0.031,  0.083,   0.32),
     "fade_noise":       (0.0019, 0.0034, 0.0012),
     "resistance_noise": ( 0.034,  0.025,  0.028),
     "soc_noise":        (0.0022, 0.0026, 0.0033),
     "shift_std_v":      (0.0051, 0.0036,   0.02),
-    "ocv_std":          ( 0.004,   0.01,   0.16),
+    "ocv_std":          (0.0039,   0.01,   0.16),
     "bias_std_v":       (   0.0, 0.0018,  0.012),
     "bias_std":         (   0.0, 0.0019,  0.037),
-    "bias_travel":      ( 0.057,  0.096,    1.7),
-    "drop_std":         ( 0.039,  0.097,   0.41),
+    "bias_travel":      ( 0.051,  0.096,    1.7),
+    "drop_std":         ( 0.048,  0.092,   0.41),
     "drop_travel":      (  0.22,   0.18,    1.6),
-    "lag_std":          (0.0059,  0.043,  0.021),
+    "lag_std":          (0.0058,  0.043,  0.021),
 }
 # fmt: on
 AS_FILED, WORN, MISMATCHED = (Kind(**{name: row[n] for name, row in _TABLE.items()}) for n in range(3))
 
 # The assumptions that are no tuning keys.
 FIXED = {
-    "past_load_c": 0.53,  # the mean load before a start under load
-    "past_load_s": 8800.0,  # and how long it had lasted
-    "past_sample_s": 19.0,  # the load after the start is one sample of it in each such time
+    "past_load_c": 0.65,  # the mean load before a start under load
+    "past_load_s": 4500.0,  # and how long it had lasted
+    "past_sample_s": 12.0,  # the load after the start is one sample of it in each such time
+    "most_past_load_c": 0.44,  # what a steady discharge before the start counts as, however heavy it is
     "rested_share": 0.5,  # what is left of `white_share` at rest
-    "evidence": 0.34,  # the power of each likelihood, since windows are not independent
-    "bend_windows": 16.0,  # how many windows share an error that comes from the OCV curve's bend
-    "unseen_windows": 3.3,  # and how many share one from a current that was not seen
+    "evidence": 0.27,  # the power of each likelihood, since windows are not independent
+    "bend_windows": 19.0,  # how many windows share an error that comes from the OCV curve's bend
+    "unseen_windows": 3.5,  # and how many share one from a current that was not seen
     "charge_drop_std": 0.17,  # the further error in the voltage drop on a sustained charge, as a fraction
     "empty_drop_std": 0.12,  # and in an empty cell
-    "relaxing_std": 0.052,  # and in the part of the drop that relaxes slowly
+    "relaxing_std": 0.062,  # and in the part of the drop that relaxes slowly
     "step_std": 0.34,  # the lasting error of the resistance that steps show, as a fraction
     "step_travel": 0.49,  # and how long it lasts
     "load_lasts_s": 9.0,  # how long a lively current stays near a sample of it
-    "interpolation": 0.5,  # how far such a current is interpolated between samples, and not held
+    "interpolation": 0.46,  # how far such a current is interpolated between samples, and not held
     "end_std": 0.0069,  # how far a voltage at full or at empty may mislead, in SOC
     "end_lag_per_v": 0.1,  # how early a cell reaches an end, in SOC for each volt of drop
     "end_lag_std_per_v": 0.05,  # how uncertain that is at empty

@@ -7,6 +7,7 @@ from estimators.kernels.noise import LONGEST_STEADY_S, unmeasured_variance
 from estimators.kernels.readings import Inputs
 
 _DENSE_S = 2.5  # samples this close together miss next to nothing of a load
+_ZERO_A = 5e-7  # a log rounds this to zero, and its replay must agree with the run
 _GAP_INTERVALS = 5.0
 _CHANGED_C = 0.05
 _SCATTER_MEMORY, _MEAN_MEMORY = 6.0, 3.0  # samples
@@ -41,7 +42,7 @@ def _flow(bank: Bank, model: Model, cell: int, dt_s: float, reading_a: float, se
     state[SOC] = min(max(soc + own.inverse_capacity * (state[SOC] - soc), -0.3), 1.3)
     window.span_s += dt_s
     window.counted_s += dt_s * sensed
-    window.zero_s += dt_s * (sensed and reading_a == 0.0)
+    window.zero_s += dt_s * (sensed and abs(reading_a) < _ZERO_A)
     window.moved += state[SOC] - soc
     window.travel += abs(state[SOC] - soc)
     for i in range(1, len(state)):

@@ -42,12 +42,13 @@ def _infer_past_load(bank: Bank, cell: int, mean_c: float, square_c2: float) -> 
     own.mean_c += (mean_c - own.mean_c) * span_s / own.age_s
     variance = (own.mean_square_c2 + 1.0 / (1.0 + own.age_s / 10.0)) * bank.assumptions.past_sample_s / span_s
     steady = own.mean_square_c2 - own.mean_c**2 < (0.05 * own.mean_c) ** 2 and abs(mean_c) > LARGEST_REST_C
+    like_c = hypotheses.as_past_load(bank, mean_c) if steady else mean_c
     for index in range(mixture.count(parts)):
         if steady and own.age_s < _PROVES_STEADY_S:  # then it was no drive: this load went before, or else a rest
             past_c = own.past_load_c + parts[index].mean[PAST_LOAD]
-            unlike = min(min(abs(past_c), abs(past_c - mean_c)) / (0.1 + 0.3 * abs(mean_c)), 2.0)
+            unlike = min(min(abs(past_c), abs(past_c - like_c)) / (0.1 + 0.3 * abs(mean_c)), 2.0)
             parts[index].log_weight -= unlike**2 * span_s / 30.0
-        mixture.observe(parts[index], PAST_LOAD, mean_c - own.past_load_c, variance, bank.cross[cell])
+        mixture.observe(parts[index], PAST_LOAD, like_c - own.past_load_c, variance, bank.cross[cell])
 
 
 @subroutine

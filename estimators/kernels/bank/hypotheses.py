@@ -38,7 +38,7 @@ _LAST_BURST_S, _RESTED_C = 20.0, 0.02
 _DEAD_BAND_C = 0.005
 _ANY_LABEL = -1.0
 # The weight that each new hypothesis starts with:
-_OTHER_KIND, _CHANGED_OFFSET, _HIDDEN_LOAD, _USED_IN_GAP, _LOST, _WRONG_CAPACITY = 4e-4, 2e-3, 0.03, 0.01, 1e-3, 0.02
+_OTHER_KIND, _CHANGED_OFFSET, _HIDDEN_LOAD, _USED_IN_GAP, _LOST, _WRONG_CAPACITY = 4e-4, 2e-3, 0.03, 8e-3, 1e-3, 0.02
 _PATIENCE = 5.0  # how far its log weight may fall before a new one replaces it. Some take hours to prove right
 
 
@@ -81,6 +81,12 @@ def allow_for_past_load(bank: Bank, model: Model, cell: int, loaded: bool) -> No
     own.past_load_c = 0.0
 
 
+@subroutine
+def as_past_load(bank: Bank, load_c: float) -> float:
+    """A steady charge has usually run for long. A heavy discharge has not, and has left less in the slow states."""
+    return load_c / (1.0 + load_c / bank.assumptions.most_past_load_c) if load_c > 0.0 else 0.8 * load_c
+
+
 @large_subroutine
 def start(bank: Bank, model: Model, cell: int, reading: Reading) -> None:
     """Try each kind on every segment of the OCV curve, rested, driven and under a steady load. Then each sensor."""
@@ -92,7 +98,7 @@ def start(bank: Bank, model: Model, cell: int, reading: Reading) -> None:
     pasts = (  # the chance, the mean and the standard deviation of the load before the start
         (0.1 if loaded else 0.95, 0.0, _RESTED_C),
         (0.9 - steady_chance if loaded else 0.05, assumed.past_load_c, assumed.past_load_std),
-        (steady_chance * loaded, 0.8 * load_c, 0.3 * abs(load_c)),
+        (steady_chance * loaded, as_past_load(bank, load_c), 0.3 * abs(load_c)),
     )
     set_resolution(bank, cell, 0.0)
     for kind in range(1, KINDS + 1):

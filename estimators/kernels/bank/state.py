@@ -160,6 +160,7 @@ class Assumptions(NamedTuple):
     past_load_c: float
     past_load_s: float
     past_sample_s: float
+    most_past_load_c: float
     rested_share: float
     evidence: float
     bend_windows: float
