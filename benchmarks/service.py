@@ -38,7 +38,7 @@ def ageing():
     rmse, inside = 100 * np.sqrt(np.nanmean(error**2)), 100 * np.mean(abs(error) <= 3 * found.soc_std[:, 0])
     claim(f"the SOC's RMSE, {rmse:.2f} points with {inside:.0f} % inside 3σ, is within 2", rmse <= 2)
     claim("each capacity is within 3 points, and inside 3σ", all(abs(a - b) <= min(3, c) for _, a, b, c, _ in rows))
-    claim("the resistance rises", rows[-1][-1] > rows[len(rows) // 2][-1] > rows[0][-1])
+    claim("the resistance rises by a tenth or more", rows[-1][-1] > 1.1 * rows[0][-1])
 
 
 def counted(log, capacity_ah, empty_v, full_v):
