@@ -19,19 +19,16 @@ from cells.support.files import PathLike, write_atomically
 from cells.support.settings import (
     Seconds,
     Settings,
-    bundled_names,
-    find_file,
     format_version,
     measured_in,
     merged,
     to_toml,
 )
-from cells.table import POSITIVE, Table, table_in
+from cells.table import NOT_NEGATIVE, POSITIVE, Table, table_in
 
 if TYPE_CHECKING:
     from cells.kernels.model import Model
 
-_BUNDLED = Path(__file__).parent / "bundled"
 _HALF_SPAN = 0.005  # of SOC, for the OCV's slope
 _KEPT_MODELS: dict[int, threading.local] = {}  # by cell; a model has a memo, so each thread needs its own
 
@@ -46,7 +43,11 @@ class ModelError(Settings):
 
     voltage_v: Annotated[Table, table_in("V"), POSITIVE] = Table(values=0.015)
     correlation_s: Seconds = Field(default=300.0, ge=0)
-    capacity_share: float = Field(default=0.005, ge=0, le=1)  # how far the capacity varies from test to test
+    # Standard deviations of what the file takes as known. Lab tests leave only the first.
+    capacity_share: float = Field(default=0.005, ge=0, le=1)
+    resistance_share: float = Field(default=0.0, ge=0, le=2)  # of ln(resistance)
+    ocv_v: Annotated[Table, table_in("V"), NOT_NEGATIVE] = Table(values=0.0)
+    empty_share: float = Field(default=0.0, ge=0, le=1)  # of the SOC that it calls empty, which no voltage can correct
 
 
 class Cell(Settings):
@@ -358,28 +359,3 @@ def thermal_of(cell: Cell) -> Thermal:
     """The cell file's thermal figures, or else those of a typical cell of that capacity in still air."""
     size_ah = cell.capacity_ah
     return cell.thermal or Thermal(heat_capacity_j_per_k=20 * size_ah, cooling_w_per_k=0.06 * size_ah ** (2 / 3))
-
-
-def load(name_or_path: PathLike = "nca-18650") -> Cell:
-    """Read a cell.
-
-    Args:
-        name_or_path: A bundled cell's name, or a cell file's path.
-
-    Returns:
-        The cell.
-
-    Raises:
-        InputError: There is no such cell, or its file is not valid.
-
-    Examples:
-        >>> import cells
-        >>> cells.load("lfp-26650").ocv_v([0.2, 0.8]).round(1)
-        array([3.2, 3.3])
-    """
-    return Cell.read(find_file("cell", name_or_path, _BUNDLED))
-
-
-def names() -> list[str]:
-    """The names of the bundled cells."""
-    return bundled_names(_BUNDLED)

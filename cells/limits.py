@@ -22,7 +22,7 @@ class Limits(Settings):
     max_temperature_c: Celsius
     min_charge_temperature_c: Celsius | None = None
     max_charge_temperature_c: Celsius | None = None
-    inferred: tuple[str, ...] = ()  # the keys above that are only the extremes seen in a fit's logs
+    inferred: tuple[str, ...] = ()  # the keys above that are only guessed, or the extremes seen in a fit's logs
 
     @property
     def full_voltage_v(self) -> float:

@@ -82,6 +82,7 @@ class Default(CompiledEstimator):
     _state_formats = (1, 2)
     _kinds: ClassVar[Sequence[Kind]] = AS_FILED, default_priors.WORN, default_priors.MISMATCHED
     _fixed: ClassVar[Mapping[str, float]] = default_priors.FIXED
+    _unsure: ClassVar[Mapping[str, float]] = default_priors.UNSURE
 
     def health(self) -> Health:
         """What has been learnt of each cell besides its SOC. Until the data say more, the factors are near 1."""
@@ -95,10 +96,13 @@ class Default(CompiledEstimator):
             unknown = np.exp(prior["log_chance"]) @ prior[f"{name}_variance"]
             variance[:, row] += (parts["kind"][:, 0] == 0) * (unknown + own[f"known_{name}_variance"])
         # The hypotheses favour the cell file, which is no measurement. So these widen it until there has been a load.
-        variance[:, state.FADE] += (_UNTRIED_CAPACITY_STD / (1 + (own["travel"] / 0.2) ** 2)) ** 2
+        variance[:, state.FADE] += (_UNTRIED_CAPACITY_STD / (1 + (own["widest"] / 0.25) ** 4)) ** 2
         variance[:, state.RESISTANCE] += (_UNTRIED_RESISTANCE_STD / (1 + own["travel"] / 0.01)) ** 2
         capacity, resistance = 1 / own["inverse_capacity"], own["resistance"].copy()
         at_bound = np.minimum(mean[:, state.FADE] - state.LEAST_FADE, state.MOST_FADE - mean[:, state.FADE]) < 0.03
+        # A template's own error is so large that the mismatched kind may do no more than allow for less of it.
+        as_filed_v, _, mismatched_v = self._filter.priors["bias_std_v"]
+        misfits = (parts["kind"] == state.MISMATCHED) & (parts["scale"] * mismatched_v > 1.5 * as_filed_v)
         unmeasured = _UNMEASURED_STD_K * own["temperature_slope"] * (own["unmeasured_s"] > 0)
         return Health(
             capacity,
@@ -108,7 +112,7 @@ class Default(CompiledEstimator):
             own["offset_a"].copy(),
             self.cell.capacity_ah * np.sqrt(variance[:, state.OFFSET]),
             own["temperature_c"].copy(),
-            np.maximum((weights * (parts["kind"] == state.MISMATCHED)).sum(axis=1), at_bound),
+            np.maximum((weights * misfits).sum(axis=1), at_bound),
         )
 
     def start_from_health(
@@ -126,6 +130,7 @@ class Default(CompiledEstimator):
             ("inverse_capacity", np.exp(fade)),
             ("resistance", np.exp(rise)),
             ("travel", 1.0),
+            ("widest", 1.0),
         ):
             own[name] = np.where(waiting, values, own[name])
 
@@ -170,7 +175,7 @@ class Default(CompiledEstimator):
                 for name in ("nominal", "past_response", "state_variance", "state_sum", "trial_state", "slope")
             },
             **{name: np.zeros((n_cells, mixture.STATES)) for name in ("jacobian", "cross", "resolution")},
-            priors=default_priors.priors(self.cell, (as_filed, *self._kinds[1:]), capacity_std),
+            priors=default_priors.priors(self.cell, (as_filed, *self._kinds[1:]), capacity_std, self._unsure),
             segment_edges=default_priors.segment_edges(self.cell),
             assumptions=state.Assumptions(*(float(assumed[name]) for name in state.Assumptions._fields)),
         )

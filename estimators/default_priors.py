@@ -1,7 +1,7 @@
 """What the `default` estimator assumes of a cell before it has seen one. docs/accuracy.md says how it was tuned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from cells.support.records import Records, new_records
 from estimators.kernels.bank.state import Prior
 
 _NARROWEST_SEGMENT, _WIDEST_SEGMENT, _SEGMENT_V = 0.004, 0.06, 0.04
+_SMALL = 0.003
 
 
 class Kind(NamedTuple):
@@ -74,14 +75,35 @@ FIXED = {
     "step_travel": 0.49,  # and how long it lasts
     "load_lasts_s": 9.0,  # how long a lively current stays near a sample of it
     "interpolation": 0.46,  # how far such a current is interpolated between samples, and not held
-    "end_std": 0.0069,  # how far a voltage at full or at empty may mislead, in SOC
-    "end_lag_per_v": 0.1,  # how early a cell reaches an end, in SOC for each volt of drop
+    "end_std": 0.005,  # how far a voltage at full or at empty may mislead, in SOC
+    "end_lag_per_v": 0.04,  # how early a cell reaches an end, in SOC for each volt of drop
     "end_lag_std_per_v": 0.05,  # how uncertain that is at empty
     "end_lag_std_per_c": 0.051,  # and at full, for each C of current
 }
 
 
-def priors(cell: Cell, kinds: Sequence[Kind], capacity_std: float) -> Records:
+# What the doubts of a file from a datasheet or from logs add to every kind.
+UNSURE = {
+    # As multiples of the standard deviation of its OCV:
+    "ocv": 0.71,
+    "bias": 2.0,
+    "shift": 0.27,
+    "most_v": 0.03,  # the most of it that counts for the bias. Chemistries differ by more, but in one lasting way
+    # As multiples of that of its ln(resistance):
+    "drop": 0.85,
+    "lag": 0.1,
+    # For a bare template, and in proportion for a file that is known better:
+    "knee": 0.015,
+    "distance": 0.2,
+    "fade_noise": 0.012,
+    "bend": 1.0,
+    # How long the added slow errors last:
+    "travel": 0.3,
+    "drop_travel": 1.9,
+}
+
+
+def priors(cell: Cell, kinds: Sequence[Kind], capacity_std: float, unsure: Mapping[str, float]) -> Records:
     """The kinds as the kernels take them, for this cell. `capacity_std` is how well its file knows the capacity."""
     slope_v = float(np.diff(cell.ocv_v([0.2, 0.8]))[0]) / 0.6
     given = {name: np.array(values) for name, values in zip(Kind._fields, zip(*kinds, strict=True), strict=True)}
@@ -89,16 +111,41 @@ def priors(cell: Cell, kinds: Sequence[Kind], capacity_std: float) -> Records:
     given["bias_std_v"] = given["bias_std_v"] + slope_v * given.pop("bias_std")
     given["ocv_std_v"] = slope_v * given.pop("ocv_std")
     given["resistance_variance"] = wear**2 * fade_variance + given.pop("resistance_std") ** 2
+    _widen(given, cell, unsure)
     return new_records(
         Prior,
         len(kinds),
         padded=False,
         log_chance=np.log(chance / chance.sum()),
         fade_variance=fade_variance + min(capacity_std, 1.0) ** 2,
+        empty_std=cell.model_error.empty_share,
         resistance=wear * given["fade"],
         wear_covariance=wear * fade_variance,
         **given,
     )
+
+
+def _widen(given: dict[str, Floats], cell: Cell, unsure: Mapping[str, float]) -> None:
+    """For a file from a datasheet or from logs. Each slow error then lasts as long as its larger part does."""
+    ocv_v = float(np.median(cell.model_error.ocv_v.on_grid(np.linspace(0.15, 0.95, 17), 25.0)))
+    resistance = cell.model_error.resistance_share
+    given["resistance_variance"] = given["resistance_variance"] + resistance**2
+    unknown = np.full(len(given["lag_std"]), min(resistance / 0.5, 1.0))
+    given["knee_std"], given["distance_std"] = unsure["knee"] * unknown, np.hypot(0.25, unsure["distance"] * unknown)
+    given["bend_share"] = 1 - unsure["bend"] * unknown  # SOC stays unsure, so the bend would push it on and on
+    given["fade_noise"] = np.hypot(given["fade_noise"], unsure["fade_noise"] * unknown)
+    for name, more in (
+        ("ocv_std_v", unsure["ocv"] * ocv_v),
+        ("shift_std_v", unsure["shift"] * ocv_v),
+        ("lag_std", unsure["lag"] * resistance),
+    ):
+        given[name] = np.hypot(given[name], more)
+    for name, travel, more, lasts in (
+        ("bias_std_v", "bias_travel", unsure["bias"] * min(ocv_v, unsure["most_v"]), unsure["travel"]),
+        ("drop_std", "drop_travel", unsure["drop"] * resistance, unsure["drop_travel"]),
+    ):
+        given[travel] = given[travel] + (lasts - given[travel]) * more**2 / (more**2 + given[name] ** 2 + _SMALL**2)
+        given[name] = np.hypot(given[name], more)
 
 
 def segment_edges(cell: Cell) -> Floats:

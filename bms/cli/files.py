@@ -10,8 +10,19 @@ from bms.cli import options
 
 
 def fit(
-    dynamic: Annotated[list[Path], Option(metavar="FILE", help="A drive cycle or pulse test. It repeats.")],
     out: Annotated[Path, Option(metavar="CELL.toml", help="The cell file to write.")],
+    datasheet: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file with the cell's chemistry, capacity and limits.")
+    ] = None,
+    log: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE|RUN", help="An ordinary log of a cell or a pack, or a run's folder. It repeats."),
+    ] = None,
+    parallel: options.Parallel = None,
+    bench: options.LogBench = None,
+    dynamic: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A lab's drive cycle or pulse test. It repeats.")
+    ] = None,
     ocv: Annotated[
         list[Path] | None,
         Option(metavar="FILE", help="A slow discharge and charge, at about C/20. It repeats. A pulse test needs none."),
@@ -25,35 +36,35 @@ def fit(
     hysteresis: Annotated[bool, Option(help="Fit one-state hysteresis.")] = True,
     start_soc: options.StartSoc = None,
     plots: Annotated[bool, Option("--report/--no-report", help="Write the plots to CELL.fit.html.")] = True,
-    datasheet: Annotated[
-        Path | None, Option(metavar="FILE", help="A TOML file with the cell's name and limits.")
-    ] = None,
     columns: options.Columns = None,
     units: options.Units = None,
     positive: options.Positive = None,
     sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a cell file to lab tests.
+    """Make a cell file from a datasheet, logs or lab tests.
 
-    Example: bms fit --ocv slow.csv --dynamic udds.csv --out my-cell.toml
+    Example: bms fit --datasheet sheet.toml --log week.csv --out my-cell.toml
     """
     import cells
     import hal
-    from bms.cli.fitting import require_writable, tell_fit
+    from bms.cli.fitting import read_service_log, require_writable, tell_fit
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from cells.support.units import quantity
     from hal.logs.step_starts import with_step_starts
 
-    ocv = ocv or []
-    require_writable(out, inputs=[*ocv, *dynamic, *filter(None, [datasheet])])
+    ocv, dynamic, log = ocv or [], dynamic or [], log or []
+    require_writable(out, inputs=[*ocv, *dynamic, *log, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
     reading = log_options(columns, units, positive, sheet)
     logs = {path: with_step_starts(hal.read_log(path, **reading)) for path in (*ocv, *dynamic)}
+    service = [with_step_starts(read_service_log(path, {**reading, "bench": bench})) for path in dict.fromkeys(log)]
     fitted = cells.fit(
         [logs[path].lab_test() for path in ocv],
         [logs[path].lab_test() for path in dynamic],
+        logs=service,
+        parallel=parallel,
         model=model,
         start_cell=cells.load(start_cell) if start_cell else None,
         window_s=window and (quantity(window[0], "s"), quantity(window[1], "s")),
@@ -66,7 +77,7 @@ def fit(
     out.parent.mkdir(parents=True, exist_ok=True)
     fitted.cell.save(out)
     page = out.with_name(f"{out.stem}.fit.html") if plots else None
-    tell_fit(fitted, out, page, [warning for log in logs.values() for warning in log.warnings], as_json)
+    tell_fit(fitted, out, page, [warning for each in (*logs.values(), *service) for warning in each.warnings], as_json)
 
 
 def inspect(

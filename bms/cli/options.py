@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-_CELL_HELP = "A bundled cell's name, or a cell file."
+_CELL_HELP = "A bundled cell's name, a cell file, or a chemistry and size such as lfp:280Ah."
 
 Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
 OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]

@@ -1,4 +1,4 @@
-"""Names the cells that stand out from the others, and says when the cells do not fit their file."""
+"""Names the cells that stand out from the others."""
 
 import math
 from collections.abc import Iterator
@@ -6,18 +6,17 @@ from typing import TypedDict
 
 import numpy as np
 
-from bms.pack.differences import Difference, Differences
 from bms.pack.health import Health
 from bms.pack.sensing.sensors import Sensors
 from cells import Cell
+from cells.differences import EVERY_S, FEWEST_CELLS, Difference, Differences, median
 from cells.support.events import Event
 
 _EVERY_S = 600.0
-_FEWEST_CELLS, _FEWEST_FOR_SPREAD = 3, 8
+_FEWEST_FOR_SPREAD = 8
 _SIGMAS = 3.0  # how far a cell must lie from the median, in its own uncertainty and in the pack's spread
 # The least differences that are worth naming.
 _CAPACITY, _RESISTANCE, _SOC, _SOC_PER_DAY = 0.025, 0.2, 0.02, 0.005
-_MISFIT = 0.9
 
 
 class Outlier(TypedDict):
@@ -30,8 +29,9 @@ class Outlier(TypedDict):
 
 class Diagnosis:
     def __init__(self, cell: Cell, series: int, health: Health) -> None:
-        self._name, self._health = cell.name, health
-        self._differences = Differences(cell, series, health) if series >= _FEWEST_CELLS else None
+        self._health = health
+        self._differences = Differences(cell, series) if series >= FEWEST_CELLS else None
+        self._bled = np.zeros(series)
         self._due_s = math.nan
         self._seen: set[tuple[int, str]] = set()  # at the last look
         self._told: set[tuple[int, str]] = set()
@@ -39,7 +39,7 @@ class Diagnosis:
     def take(self, sensors: Sensors, events: list[Event]) -> None:
         """Tell of each finding once, when it has held for two looks running."""
         if self._differences:
-            self._differences.take(sensors)
+            self._compare(self._differences, sensors)
         if math.isnan(self._due_s):
             self._due_s = sensors.time_s + _EVERY_S
         if sensors.time_s < self._due_s:
@@ -51,15 +51,22 @@ class Diagnosis:
             for each in self.outliers()
             if each["quantity"] != "charge"
         }
-        if np.mean(self._health.learnt().misfit > _MISFIT) > 0.5:
-            found[0, "misfit"] = (
-                f"The voltages do not fit the cell file {self._name}, so `default` trusts them less and its SOC is "
-                "less sure. Check the cell file, the parallel count and the current's sign."
-            )
         due = sorted((found.keys() & self._seen) - self._told)
         events += [{"kind": "alert", "message": found[key]} for key in due]
         self._seen = set(found)
         self._told.update(due)
+
+    def _compare(self, differences: Differences, sensors: Sensors) -> None:
+        if sensors.bleed_a is not None:
+            self._bled += sensors.bleed_a * sensors.dt_s / 3600 / sensors.current.one_c_a
+        voltage_v, health = sensors.voltages.fresh, self._health
+        if sensors.time_s < differences.last_s + EVERY_S or not (sensors.complete and np.isfinite(voltage_v).all()):
+            return
+        soc, drops_v = median(health.states[:, 0]), median(health.cells["resistance"]) * health.drops_v()
+        if len(sensors.temperatures.held) > 1:
+            voltage_v = voltage_v + drops_v - median(drops_v)  # a colder cell has more resistance, which is no fault
+        if math.isfinite(soc + sensors.current.held_a):
+            differences.take(sensors.time_s, soc, voltage_v - median(health.off_ocv_v()), median(drops_v), self._bled)
 
     def outliers(self) -> list[Outlier]:
         return [
@@ -70,7 +77,7 @@ class Diagnosis:
     def _findings(self) -> Iterator[tuple[str, int, str]]:
         if not self._differences:
             return
-        capacity, resistance, self_discharge, charge = self._differences.estimates()
+        capacity, resistance, self_discharge, charge, _ = self._differences.estimates()
         for n, less in _beyond(capacity, _CAPACITY):
             yield "capacity", n, f"has about {less:.0f} % less capacity than the median cell"
         for n, more in _beyond(resistance, _RESISTANCE):

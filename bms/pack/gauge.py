@@ -1,6 +1,7 @@
 """The charge and the energy that the pack holds, and how long they last."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cells.support.arrays import Floats
 from hal import BenchInfo
 
 _LOAD_MEMORY_S, _FORECAST_EVERY_S = 60.0, 10.0
-_IDLE_RATE = 1 / 1000
+_IDLE_RATE, _SURE_RATE = 1 / 1000, 1 / 50
 
 
 class Gauge:
@@ -23,7 +24,8 @@ class Gauge:
         self._health, self._capacity_ah, self._parallel = health, cell.capacity_ah * bench.parallel, bench.parallel
         self._area_v = np.r_[0.0, np.cumsum(cell.ocv_v((np.arange(200) + 0.5) / 200)) / 200]
         self._limits = cell.limits
-        self._load_a = self._watched_s = 0.0
+        self._drawn_as = self._watched_s = 0.0
+        self._marks = deque([(0.0, 0.0)])  # those two, at each of the last minute's forecasts
         self._forecast_s, self._end_s, self._discharging = -math.inf, math.nan, True
 
     def read(self, soc: Floats) -> tuple[float, float]:
@@ -35,21 +37,33 @@ class Gauge:
         """To empty and to full, at the last minute's mean current. Each is NaN unless that current leads there."""
         if math.isfinite(current_a := sensors.current.held_a):
             self._watched_s += (dt_s := max(sensors.dt_s, 1e-9))
-            self._load_a += (current_a - self._load_a) * min(dt_s / min(self._watched_s, _LOAD_MEMORY_S), 1.0)
+            self._drawn_as += current_a * dt_s
         if sensors.time_s >= self._forecast_s + _FORECAST_EVERY_S:
             self._forecast(sensors, soc)
         left_s = max(self._end_s - sensors.time_s, 0.0)
         return (left_s, math.nan) if self._discharging else (math.nan, left_s)
 
     def _forecast(self, sensors: Sensors, soc: Floats) -> None:
-        self._forecast_s, self._end_s, self._discharging = sensors.time_s, math.nan, self._load_a > 0
-        if abs(self._load_a) > _IDLE_RATE * self._capacity_ah and sensors.up_to_date and np.isfinite(soc).all():
-            health, limit_v = (
-                self._health,
-                self._limits.empty_voltage_v if self._discharging else self._limits.full_voltage_v,
-            )
-            cell_a = self._load_a / self._parallel
+        health, cell_a = self._health, self._mean_a() / self._parallel - self._health.current_offset_a()
+        self._forecast_s, self._end_s, self._discharging = sensors.time_s, math.nan, cell_a > 0
+        if self._flows(abs(cell_a)) and sensors.up_to_date and np.isfinite(soc).all():
+            limit_v = self._limits.empty_voltage_v if self._discharging else self._limits.full_voltage_v
             self._end_s = sensors.time_s + time_left_s(health.model, health.states, health.cells, soc, cell_a, limit_v)
+
+    def _flows(self, cell_a: float) -> bool:
+        """Whether this is more than the sensor's offset may be."""
+        rate = cell_a * self._parallel / self._capacity_ah
+        if _IDLE_RATE < rate < _SURE_RATE:
+            return bool(cell_a > self._health.learnt().current_offset_std_a.mean())
+        return rate > _IDLE_RATE
+
+    def _mean_a(self) -> float:
+        marks = self._marks
+        while len(marks) > 1 and marks[1][0] <= self._watched_s - _LOAD_MEMORY_S:
+            marks.popleft()
+        since_s, drawn_as = marks[0]
+        marks.append((self._watched_s, self._drawn_as))
+        return (self._drawn_as - drawn_as) / max(self._watched_s - since_s, 1e-9)
 
     def warm_up(self) -> None:
         health = self._health

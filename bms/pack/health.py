@@ -44,6 +44,10 @@ class Health:
     def learnt(self) -> default.Health:
         return self._estimation.default.health()
 
+    def current_offset_a(self) -> float:
+        """How much too high the current through one cell reads."""
+        return float(self._estimation.default.cell_states["offset_a"].mean())
+
     def off_ocv_v(self) -> Floats:
         """How far each cell's last voltage should lie from its OCV, for its load and its hysteresis."""
         expected_v = self.cells["source_v"] - self.cells["resistance"] * self.cells["drop_v"]

@@ -17,6 +17,7 @@ from bms.pack.faults.rules import rules
 from bms.pack.gauge import Gauge
 from bms.pack.health import Health
 from bms.pack.limits import Limits, PowerLimits, SentLimits
+from bms.pack.misfit import Misfit
 from bms.pack.sensing.sensors import Sensors
 from bms.pack.settings import PackSettings
 from bms.pack.state_store import StateStore
@@ -135,6 +136,7 @@ class PackManager:
         self.protection = Protection(all_rules, chosen.protection)
         self.health = Health(cell, bench.series, self.estimation)
         self.diagnosis = Diagnosis(cell, bench.series, self.health)
+        self.misfit = Misfit(cell, bench.parallel, self.health)
         self.power_limits, self._gauge = (
             PowerLimits(cell, bench, chosen.limits, self.health),
             Gauge(cell, bench, self.health),
@@ -186,6 +188,7 @@ class PackManager:
         self._estimate = estimates[0]
         self.health.take(sensors)
         self.diagnosis.take(sensors, self.events)
+        self.misfit.take(sensors, self.events)
         volts, heat = sensors.voltages, sensors.temperatures
         return Status(
             sensors.time_s,

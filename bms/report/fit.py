@@ -1,6 +1,6 @@
 """The report of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,53 @@ from bms.report.figure import COLOURS, GREY, INK, Figure, style, time_unit
 from bms.report.page import Page, footnote
 from bms.report.thinning import thinned
 from cells import Cell, Fit
-from cells.fitting.fit import TestError
+from cells.fitting.findings import TestError
 
 _MOST_TESTS_DRAWN = 12
 _GOOD_FIT_V = 0.03
 
 
-def error_table(fit: Fit) -> Table:
+def tables(fit: Fit) -> list[Table]:
+    return [each for each in (_quantity_table(fit), _difference_table(fit), _error_table(fit)) if each.rows]
+
+
+def conclusions(fit: Fit) -> Iterator[str]:
+    if fit.usable_ah is not None:
+        yield f"The pack has {fit.usable_ah:.3g} Ah usable, from its first full cell to its first empty one."
+    if fit.next_test:
+        yield f"The test that would help most: {fit.next_test[0].lower()}{fit.next_test[1:]}"
+
+
+def _quantity_table(fit: Fit) -> Table:
+    rows = [
+        [
+            f"{each.name}, {each.unit}",
+            f"{each.value:.4g}",
+            f"{each.std:.2g}",
+            f"{each.prior:.4g}",
+            f"{100 * each.from_logs:.0f} %",
+        ]
+        for each in fit.quantities
+    ]
+    before = "Template" if fit.basis.startswith("template") else "Lab tests"
+    return Table("What is known", ["Quantity", "Value", "± 1σ", before, "From the logs"], rows)
+
+
+def _difference_table(fit: Fit) -> Table:
+    names = "capacity", "resistance", "soc_at_full"
+    rows = [
+        [
+            str(each.cell),
+            *(f"{100 * getattr(each, name):+.1f} ± {100 * getattr(each, f'{name}_std'):.1f}" for name in names),
+        ]
+        for each in fit.differences
+    ]
+    return Table(
+        "Each cell against the typical one", ["Cell", "Capacity, %", "Resistance, %", "SOC at full, points"], rows
+    )
+
+
+def _error_table(fit: Fit) -> Table:
     rows = [
         [
             Path(error.name).name,
@@ -30,8 +70,7 @@ def error_table(fit: Fit) -> Table:
 
 
 def fit_page(fit: Fit, warnings: Sequence[str]) -> Page:
-    cell, unseen = fit.cell, np.isfinite(fit.errors[0].left_out_rms_v)
-    typical_v = float(np.median([error.left_out_rms_v if unseen else error.rms_v for error in fit.errors]))
+    cell, (verdict, good, reason) = fit.cell, _verdict(fit)
     headlines = [
         ("Capacity", f"{cell.capacity_ah:.3f} Ah"),
         ("OCV", "{:.3f} to {:.3f} V".format(*cell.ocv_v([0, 1]))),
@@ -40,15 +79,24 @@ def fit_page(fit: Fit, warnings: Sequence[str]) -> Page:
     ]
     return Page(
         cell.name,
-        "A cell fitted to lab tests",
-        "Fitted" if typical_v < _GOOD_FIT_V else "Fitted poorly",
-        good=typical_v < _GOOD_FIT_V,
-        reason=f"Its median error is {1e3 * typical_v:.1f} mV RMS, on {'left-out' if unseen else 'the fitted'} data.",
+        f"A cell from the {fit.basis}",
+        verdict,
+        good=good,
+        reason=" ".join([reason, *conclusions(fit)]),
         headlines=headlines,
         warnings=warnings,
-        sections=[error_table(fit), _model_figure(cell), *map(_test_figure, fit.errors[:_MOST_TESTS_DRAWN])],
+        sections=[*tables(fit), _model_figure(cell), *map(_test_figure, fit.errors[:_MOST_TESTS_DRAWN])],
         footnote=footnote(cell.credit),
     )
+
+
+def _verdict(fit: Fit) -> tuple[str, bool, str]:
+    if not fit.errors:
+        return "Not measured", False, "It is a typical cell of this chemistry and size."
+    unseen = np.isfinite([error.left_out_rms_v for error in fit.errors]).all()
+    typical_v = float(np.median([error.left_out_rms_v if unseen else error.rms_v for error in fit.errors]))
+    reason = f"Its median error is {1e3 * typical_v:.1f} mV RMS, on {'left-out' if unseen else 'the fitted'} data."
+    return "Fitted" if typical_v < _GOOD_FIT_V else "Fitted poorly", typical_v < _GOOD_FIT_V, reason
 
 
 def _model_figure(cell: Cell) -> dict[str, Any]:

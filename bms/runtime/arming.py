@@ -21,7 +21,7 @@ def require_armed(what: str, cell: Cell, arm: bool) -> None:
         raise InputError(f"{what} can make current flow in real cells. To allow that, arm it (--arm).")
     if cell.limits.inferred:
         raise InputError(
-            f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred from logs. Before driving real cells, "
+            f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred, not given. Before driving real cells, "
             "write the datasheet's limits into the cell file and remove them from `inferred`."
         )
 

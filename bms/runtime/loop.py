@@ -168,6 +168,7 @@ class Loop:
             except RecordError as error:
                 outcome, reason = Outcome.RECORD_FAILED, str(error)
             outcome, reason, extra = self._controller.conclude(outcome, reason)
+            self._tell(self._manager.misfit.conclude() if outcome is not Outcome.ERROR else [])
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
             self._viewer.close()
             return self._recorder.finish(outcome, reason, {**extra, **self._last_figures()})

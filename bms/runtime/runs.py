@@ -17,6 +17,7 @@ from bms.runtime.scenario_runner import ScenarioRunner
 from bms.runtime.setup import Setup, require_bench
 from bms.runtime.viewer import Viewer
 from cells import Cell
+from cells.fitting.misfit import Cause
 from cells.support import units
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
@@ -26,6 +27,8 @@ from hal.watched import WatchedBench
 from scenarios import Scenario
 from scenarios.sequencer import StepSequencer
 from scenarios.steps import parse_duration_s
+
+_HIGHEST_CELL_V = 4.4
 
 
 def run(
@@ -146,9 +149,12 @@ def replay(
 def require_same_cell(log: hal.Log, cell: Cell) -> None:
     typical_v, limits = float(np.nanmedian(log.voltage_v)), cell.limits
     if not limits.min_voltage_v - 0.1 < typical_v < limits.max_voltage_v + 0.1:
+        advice = "Give the right cell, and a log with each cell's voltage."
+        if limits.max_voltage_v < typical_v < _HIGHEST_CELL_V:
+            advice = Cause("chemistry", "li-ion", 1.0).advice(cell, 1)
         raise InputError(
             f"{log.name} runs at about {typical_v:.4g} V, outside the {limits.min_voltage_v:g} to "
-            f"{limits.max_voltage_v:g} V of {cell.name}. Give the right cell, and a log with each cell's voltage."
+            f"{limits.max_voltage_v:g} V of {cell.name}. {advice}"
         )
 
 

@@ -20,6 +20,7 @@ from bms.runtime import runs
 from bms.runtime.settings_by_name import Changes
 from bms.studies.study import Study, Values
 from bms.studies.trials import SensorErrors, trace, with_reference
+from cells.catalogue import names_a_file
 from cells.support.errors import InputError
 from cells.support.settings import Celsius, Fraction, merged
 from hal.logs.step_starts import with_step_starts
@@ -79,7 +80,7 @@ class Work:
         work, checked = cls(study), set()
         for case in map(Case.from_values, study.samples()):
             for name in {case.cell, case.true_cell or case.cell} - work.cell_files.keys():
-                work.cell_files[name] = cells.load(name if name in cells.names() else folder / name)
+                work.cell_files[name] = cells.load(folder / name if names_a_file(name) else name)
             if case.scenario and case.scenario not in work.scripts:
                 bundled = case.scenario in scenarios.names()
                 work.scripts[case.scenario] = scenarios.load(case.scenario if bundled else folder / case.scenario)

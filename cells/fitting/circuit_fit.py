@@ -32,9 +32,15 @@ _HYSTERESIS_FORMS = ("exponential", "linear")
 
 class CircuitFit:
     def __init__(
-        self, slow_test: SlowTest, tests: Sequence[Sequence[Trial]], capacity_ah: float, rc_pairs: int, hysteresis: bool
+        self,
+        slow_test: SlowTest,
+        tests: Sequence[Sequence[Trial]],
+        capacity_ah: float,
+        rc_pairs: int,
+        hysteresis: bool,
+        dynamics: Dynamics | None = None,
     ) -> None:
-        """Each of the dynamic `tests` comes as the folds that can be left out."""
+        """Each of the dynamic `tests` comes as the folds that can be left out. Given `dynamics` spare the search."""
         slow, dynamic = slow_test.branches, [fold for test in tests for fold in test]
         self._ocv_v, self._dynamic, self._capacity_ah = slow_test.curves_v()[0], dynamic, capacity_ah
         self._trials, self._temperature_knots_c = [*dynamic, *slow], temperature_groups(dynamic)
@@ -45,8 +51,8 @@ class CircuitFit:
         self._discount(
             Dynamics((5.0, 50.0, 500.0), 30.0 * hysteresis, 3000.0 * self._heated, capacity_ah / 2, "linear")
         )
-        searches = [self._search(rc_pairs, form) for form in (_HYSTERESIS_FORMS if hysteresis else [None])]
-        self._dynamics = min(searches, key=lambda found: found[0])[1]
+        searches = (self._search(rc_pairs, form) for form in (_HYSTERESIS_FORMS if hysteresis else [None]))
+        self._dynamics = dynamics or min(searches, key=lambda found: found[0])[1]
         self._regression = self._regress(self._dynamics, self._temperature_knots_c, _ROWS_TO_FIT)[0]
 
     @property

@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
-from cells.cell import Thermal
 from cells.fitting.lab_test import Trial
 from cells.limits import Limits
-from cells.support.errors import located
-from cells.support.settings import Settings, format_version
+from cells.support.settings import format_version
+from cells.template import Rating
 
 
-class Datasheet(Settings):
+class Datasheet(Rating):
     format: Annotated[int, format_version(1)] = 1
     name: str | None = None
     description: str = ""
     credit: str = ""
-    limits: dict[str, Any] = {}  # any of the keys of `Limits`  # noqa: RUF012
-    thermal: Thermal | None = None
 
     def complete_limits(self, slow: Sequence[Trial], dynamic: Sequence[Trial]) -> Limits:
         """The stated limits, with the extremes of the logs in place of those left out, marked as inferred."""
@@ -39,8 +36,7 @@ class Datasheet(Settings):
         if "max_voltage_v" not in self.limits:
             # A regenerative pulse may pass the voltage at which a charge ends.
             seen["charge_voltage_v"] = round(max(float(np.nanmax(trial.voltage_v)) for trial in slow or dynamic), 2)
-        with located("the datasheet's limits"):
-            return Limits.parse({**seen, "inferred": [key for key in seen if key not in self.limits], **self.limits})
+        return self.limits_or(seen)
 
 
 def _rounded_up(current_a: float) -> float:

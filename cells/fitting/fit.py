@@ -1,7 +1,7 @@
-"""The whole fit, from lab tests to a cell."""
+"""The whole fit, from a datasheet, logs and lab tests to a cell."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from cells.circuit import Circuit
 from cells.fitting import residuals
 from cells.fitting.circuit_fit import CircuitFit
 from cells.fitting.datasheet import Datasheet
+from cells.fitting.findings import Fit, TestError
+from cells.fitting.from_logs import improved
 from cells.fitting.lab_test import LabTest, Trial, temperature_groups
 from cells.fitting.particle_fit import fit_particles
-from cells.fitting.pulse_test import read_pulse_test
+from cells.fitting.pulse_test import is_pulse_test, read_pulse_test
+from cells.fitting.service_log import Recording, ServiceLog
 from cells.fitting.simple_circuits import fit_arx, fit_hysteresis
 from cells.fitting.slow_test import SlowTest, read_slow_test
 from cells.fitting.soc_scale import settle_capacity_ah, settle_efficiency, with_soc
 from cells.particles import Particles
-from cells.support.arrays import Floats
-from cells.support.errors import InputError, unknown
+from cells.support.errors import InputError, located, unknown
 from cells.support.files import PathLike
 
 MODELS = ("ecm", "arx", "hysteresis", "spm")
@@ -26,40 +28,12 @@ MOST_RC_PAIRS = 5
 _POOR_FIT_V = 0.05
 
 
-@dataclass(frozen=True)
-class TestError:
-    """The fitted cell's voltage error on one of the dynamic tests."""
-
-    name: str
-    start_soc: float
-    rms_v: float
-    max_v: float
-    left_out_rms_v: float  # with the tables fitted without it; NaN for the models that have no tables
-    test: Trial = field(repr=False)
-    error_v: Floats = field(repr=False)  # measured less modelled
-    left_out_error_v: Floats = field(repr=False)
-
-
-@dataclass(frozen=True)
-class Fit:
-    """What `cells.fit` found.
-
-    Attributes:
-        cell: The fitted cell. `cell.save` writes its file.
-        errors: For each dynamic test, its `name` and `start_soc`, the voltage errors `rms_v` and `max_v`, and
-            `left_out_rms_v` with the tables fitted without that test.
-        warnings: Reasons not to trust the fit.
-    """
-
-    cell: Cell
-    errors: tuple[TestError, ...]
-    warnings: tuple[str, ...]
-
-
 def fit(
-    ocv: Sequence[LabTest],
-    dynamic: Sequence[LabTest],
+    ocv: Sequence[LabTest] = (),
+    dynamic: Sequence[LabTest] = (),
     *,
+    logs: Sequence[Recording] = (),
+    parallel: int | None = None,
     model: str = "ecm",
     name: str = "fitted",
     rc_pairs: int = 3,
@@ -69,25 +43,32 @@ def fit(
     window_s: tuple[float, float] | None = None,
     start_cell: Cell | None = None,
 ) -> Fit:
-    """Fit a cell model to lab tests of one cell. `Log.lab_test` makes such a test from a file.
+    """Make a cell from its datasheet, from ordinary logs, from lab tests, or from a mix of them.
+
+    Lab tests give the first cell if they are enough for one, and otherwise the template of the datasheet's chemistry
+    does. The logs then move it. `Log.lab_test` makes a lab test from a file.
 
     Args:
         ocv: Slow discharges and charges. With none, a dynamic test must be a pulse test with rests from full to empty.
-        dynamic: Drive cycles or pulse tests, at least one.
+        dynamic: Drive cycles or pulse tests. A cell from lab tests needs at least one.
+        logs: Ordinary logs of the cell or of a pack of them, as `hal.read_log` gives. Their `soc_ref` is not used.
+        parallel: The cells in each group of the logs' pack. Left out, it is what a log states, or else 1.
         model: `ecm`, `arx`, `hysteresis` or `spm`.
         name: The new cell's.
         rc_pairs: From 0 to 5, for `ecm`.
         hysteresis: Whether `ecm` has a hysteresis state.
         start_soc: Where the dynamic tests without a `soc_ref` start, as a fraction. Left out, their voltage says.
-        datasheet: A file with the cell's limits. Without it they are inferred from the tests, and arm no bench.
+        datasheet: A file with the cell's chemistry, rated capacity and limits. A limit that it leaves out is inferred,
+            and arms no bench.
         window_s: The part of each dynamic test to fit, in seconds from its start.
         start_cell: The cell that `spm` starts from. No other model takes one.
 
     Returns:
-        The cell, its errors on each test, and any warnings.
+        The cell, its errors on each test, how well it is known, and any warnings.
 
     Raises:
-        InputError: An argument cannot be used, or the tests do not hold what the model needs.
+        InputError: An argument cannot be used, the tests do not hold what the model needs, or the logs are of
+            another cell.
     """
     if model not in MODELS:
         raise unknown("model", model, MODELS)
@@ -95,12 +76,48 @@ def fit(
         raise InputError(
             "the model spm, and only that, is fitted from a starting cell (--start-cell), such as lfp-spm."
         )
-    if not dynamic:
-        raise InputError("a fit needs at least one dynamic test (--dynamic): a drive cycle or a pulse test.")
     if not 0 <= rc_pairs <= MOST_RC_PAIRS:
         raise InputError(f"a fit takes 0 to {MOST_RC_PAIRS} RC pairs, not {rc_pairs}.")
     sheet = Datasheet.read(datasheet) if datasheet else Datasheet()
+    if parallel is not None and parallel < 1:
+        raise InputError(f"parallel must be 1 or more, not {parallel}.")
+    service = [ServiceLog.of(log, parallel) for log in logs]
     slow_trials, trials = [Trial.of(test) for test in ocv], [Trial.of(test) for test in dynamic]
+    if trials and (slow_trials or not sheet.chemistry or is_pulse_test(trials)):
+        if logs and start_cell:
+            raise InputError("logs (--log) can improve a circuit, but not the model spm.")
+        found = _from_lab(
+            sheet, slow_trials, trials, model, name, rc_pairs, hysteresis, start_soc, window_s, start_cell
+        )
+        return improved(found, service) if logs else found
+    if not (sheet.chemistry or sheet.capacity_ah):
+        raise InputError(
+            "a fit needs a datasheet (--datasheet) with the chemistry and capacity_ah, or at least one dynamic test "
+            "(--dynamic): a drive cycle or a pulse test."
+        )
+    if (model, rc_pairs, hysteresis, start_soc, window_s) != ("ecm", 3, True, None, None):
+        raise InputError(
+            "--model, --rc-pairs, --no-hysteresis, --start-soc and --window are for a full set of lab tests."
+        )
+    with located(str(datasheet)):
+        cell = sheet.cell()
+    words = {"name": sheet.name or name, "description": sheet.description or cell.description}
+    cell = cell.model_copy(update={**words, "credit": ". ".join(filter(None, [sheet.credit, cell.credit]))})
+    return improved(Fit(cell, (), (), "template"), [*service, *(ServiceLog.of(test, 1) for test in (*ocv, *dynamic))])
+
+
+def _from_lab(
+    sheet: Datasheet,
+    slow_trials: Sequence[Trial],
+    trials: Sequence[Trial],
+    model: str,
+    name: str,
+    rc_pairs: int,
+    hysteresis: bool,
+    start_soc: float | None,
+    window_s: tuple[float, float] | None,
+    start_cell: Cell | None,
+) -> Fit:
     slow_tests = [read_slow_test(trial) for trial in slow_trials] or [read_pulse_test(trials)]
     slow = min(slow_tests, key=lambda test: abs(test.temperature_c - 25))
     for trial in trials:
@@ -136,25 +153,17 @@ def fit(
             "capacity_ah": float(f"{capacity_ah:.5g}"),
             "coulombic_efficiency": round(slow.coulombic_efficiency, 4),
             "limits": limits,
-            "thermal": sheet.thermal,
             "spm" if start_cell else "circuit": fitted,
         }
     )
     errors_v = [residuals.open_loop_error_v(cell, trial) for trial in trials]
     left_out_v = residuals.left_out_errors_v(cell, partial, folds) if partial else errors_v
     errors = tuple(
-        _test_error(trial, error_v, unseen_v if partial else error_v * np.nan)
+        TestError.of(trial, error_v, unseen_v if partial else None)
         for trial, error_v, unseen_v in zip(trials, errors_v, left_out_v, strict=True)
     )
     cell = cell.model_copy(update={"model_error": residuals.summarise(cell, trials, left_out_v)})
-    return Fit(cell, errors, (*cautions, *_warnings(slow, len(ocv), trials, errors)))
-
-
-def _test_error(trial: Trial, error_v: Floats, left_out_v: Floats) -> TestError:
-    known = np.isfinite(error_v)
-    rms_v, left_out_rms_v = (float(np.sqrt(np.mean(each[known] ** 2))) for each in (error_v, left_out_v))
-    most_v = float(np.abs(error_v[known]).max())
-    return TestError(trial.name, float(trial.soc[0]), rms_v, most_v, left_out_rms_v, trial, error_v, left_out_v)
+    return Fit(sheet.with_thermal(cell), errors, (*cautions, *_warnings(slow, len(slow_trials), trials, errors)))
 
 
 def _check_dynamic(trial: Trial, slow: SlowTest) -> None:

@@ -68,7 +68,7 @@ class Trial:
         voltage_v[~np.isfinite(current_a) | ~np.isfinite(voltage_v)] = np.nan
         if (known := np.isfinite(soc)).any():
             soc = np.interp(time_s, time_s[known], soc[known])
-        return cls(test.name, time_s, _held(current_a, 0.0), voltage_v, _held(temperature_c, 25.0), soc)
+        return cls(test.name, time_s, held(current_a, 0.0), voltage_v, held(temperature_c, 25.0), soc)
 
     @property
     def drawn_ah(self) -> Floats:
@@ -97,7 +97,7 @@ def temperature_groups(trials: Sequence[Trial]) -> Floats:
     return np.array([group.mean() for group in groups]).round(1)
 
 
-def _held(values: Floats, default: float) -> Floats:
+def held(values: Floats, default: float) -> Floats:
     """Fill each gap with the reading before it, and a gap at the start with the first reading."""
     known = np.isfinite(values)
     if not known.any():

@@ -32,6 +32,10 @@ class RestedCurve(SlowTest):
         return PchipInterpolator(self.soc, self.voltage_v)(OCV_KNOTS), np.zeros(len(OCV_KNOTS))
 
 
+def is_pulse_test(tests: Sequence[Trial]) -> bool:
+    return any(map(_rested_curve, tests))
+
+
 def read_pulse_test(tests: Sequence[Trial]) -> RestedCurve:
     """From the test nearest room temperature, of those that rest often enough."""
     curves = [curve for curve in map(_rested_curve, tests) if curve]

@@ -89,7 +89,7 @@ def summarise(cell: Cell, trials: Sequence[Trial], errors_v: Sequence[Floats]) -
         {
             "voltage_v": {"soc": _SOC_KNOTS.tolist(), **table},
             "correlation_s": round(float(correlation_s)),
-            "capacity_share": round(max(float(scatter), _LEAST_CAPACITY_SHARE), 4),
+            "capacity_share": round(min(max(float(scatter), _LEAST_CAPACITY_SHARE), 1.0), 4),
         }
     )
 

@@ -20,6 +20,7 @@ _KINDS = {
     "degC": "a temperature, such as '25 degC'",
     "delta_degC": "a difference in temperature, such as '5 K'",
     "dimensionless": "a factor, such as 0.8 or '80 %'",
+    "kg": "a mass, such as '70 g'",
     "m": "a length, such as '50 um'",
     "ohm": "a resistance, such as '20 mohm'",
     "s": "a time, such as '30 s', '10 min' or '2 h'",

@@ -11,6 +11,7 @@ from cells.support.jit import kernel, large_subroutine
 from cells.support.records import Records
 
 _LAST_RATE = 1 / 20  # a charge is taken to end at this C-rate
+_ERROR_LASTS_SOC = 0.1  # how far ahead the model is taken to be as wrong as it is now
 _TAPER = 0.75  # from one level of the current to the next
 
 
@@ -21,6 +22,7 @@ def _until_limit(
     """Move `state` on until the cell reaches the voltage, or is full or empty. Returns the seconds that took."""
     soc, one_s = state[SOC], 3600.0 * model.capacity_ah / cell.inverse_capacity / abs(current_a)
     early_s, late_s = 0.0, one_s * max(soc if current_a > 0.0 else 1.0 - soc, 0.0)
+    excess_v = cell.voltage_v - cell.source_v + cell.resistance * cell.drop_v if current_a > 0.0 else 0.0
     for _ in range(12):
         time_s = 0.5 * (early_s + late_s)
         for i in range(len(state)):
@@ -28,6 +30,7 @@ def _until_limit(
         advance(model, trial, time_s, current_a, cell.temperature_c, slope)
         trial[SOC] = soc + cell.inverse_capacity * (trial[SOC] - soc)
         source_v, drop_v, _ = respond(model, trial, current_a, cell.temperature_c, slope)
+        source_v += excess_v * math.exp(-abs(trial[SOC] - soc) / _ERROR_LASTS_SOC)
         if (source_v - cell.resistance * drop_v - limit_v) * current_a > 0.0:
             early_s = time_s
         else:
@@ -39,13 +42,21 @@ def _until_limit(
 
 @kernel
 def time_left_s(model: Model, states: Floats, cells: Records, soc: Floats, current_a: float, limit_v: float) -> float:
-    """For the cell with the least charge to give, or the least room. A charge goes on at `limit_v` as it tapers."""
-    first, least = 0, math.inf
+    """For the first cell to reach `limit_v`. A charge tapers there, so for that it is the one with the least room."""
+    first, least, vectors = 0, math.inf, np.empty((3, states.shape[1]))
+    state = vectors[2]
     for n in range(len(soc)):
-        left = (soc[n] if current_a > 0.0 else 1.0 - soc[n]) / cells[n].inverse_capacity
+        for i in range(len(state)):
+            state[i] = states[n, i]
+        state[SOC] = soc[n]
+        if current_a > 0.0:
+            left = _until_limit(model, cells[n], current_a, limit_v, state, vectors[0], vectors[1])
+        else:
+            left = (1.0 - soc[n]) / cells[n].inverse_capacity
         if left < least:
             first, least = n, left
-    state, vectors = states[first].copy(), np.empty((2, states.shape[1]))
+    for i in range(len(state)):
+        state[i] = states[first, i]
     state[SOC] = soc[first]
     time_s = _until_limit(model, cells[first], current_a, limit_v, state, vectors[0], vectors[1])
     while -current_a * _TAPER > _LAST_RATE * model.capacity_ah:

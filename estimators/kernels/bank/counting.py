@@ -9,7 +9,7 @@ from estimators.kernels.readings import Inputs
 _DENSE_S = 2.5  # samples this close together miss next to nothing of a load
 _ZERO_A = 5e-7  # a log rounds this to zero, and its replay must agree with the run
 _GAP_INTERVALS = 5.0
-_CHANGED_C = 0.05
+_CHANGED_C, _RAMP_S = 0.05, 90.0
 _SCATTER_MEMORY, _MEAN_MEMORY = 6.0, 3.0  # samples
 
 
@@ -84,7 +84,8 @@ def _cross_sparse(bank: Bank, model: Model, cell: int, dt_s: float, before_a: fl
     own.sparse_mean_a += (after_a - own.sparse_mean_a) / _MEAN_MEMORY
     lively = min(max(4.0 * own.liveliness - 1.0, 0.0), 1.0)
     if lively == 0.0:
-        _flow_by_call(bank, model, cell, dt_s, before_a, True)
+        ramp = dt_s > _RAMP_S and not changed  # holding a slow ramp would count late, which looks like resistance
+        _flow_by_call(bank, model, cell, dt_s, before_a + 0.5 * ramp * (after_a - before_a), True)
         last_s = dt_s
     else:
         # The relaxing states get the current to be expected: near each sample like it, and between them the mean.

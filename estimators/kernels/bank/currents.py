@@ -78,7 +78,12 @@ def _watch_for_rest(bank: Bank, cell: int, one_c_a: float, mean_c: float, varian
 @large_subroutine
 def _weigh_rest(bank: Bank, cell: int, reading_c: float) -> None:
     """A small steady reading may be a rest, seen through the sensor's offset. It may also be just what it seems."""
-    chance = bank.assumptions.rest_chance
+    own: CellState = bank.cells[cell]
+    own.rests += 1.0
+    chance, evidence = (
+        bank.assumptions.rest_chance,
+        min(4.0 * own.rests**-2, 1.0),
+    )  # small loads that recur are one habit too
     zeroed: Gaussian = bank.spares[cell, 0]
     for index in range(hypotheses.set_aside(bank, cell)):
         part: Gaussian = bank.parents[cell, index]
@@ -87,12 +92,13 @@ def _weigh_rest(bank: Bank, cell: int, reading_c: float) -> None:
         flowing = (1.0 - chance) / (2.0 * math.log1p(LARGEST_REST_C / _STANDBY_C) * (load_c + _STANDBY_C))
         if reading_c == 0.0 and load_c > _REST_BAND_C:  # a load seldom cancels an offset exactly
             flowing *= 0.1
-        if part.label == DEAD_BAND:
-            part.log_weight += math.log(flowing)
-        elif reading_c == 0.0 or part.covariance[OFFSET, OFFSET] < (4.0 * _REST_STD_C) ** 2:
+        resting *= part.label != DEAD_BAND
+        part.log_weight += evidence * math.log(flowing + resting)
+        sharp = reading_c == 0.0 or part.covariance[OFFSET, OFFSET] < (4.0 * _REST_STD_C) ** 2
+        if part.label != DEAD_BAND and sharp:
             part.label = ZEROED if resting > flowing or reading_c == 0.0 else PLAIN
-            part.log_weight += math.log(flowing + resting)
-        else:
+        elif part.label != DEAD_BAND:
+            part.log_weight -= math.log(flowing + resting)
             bank.spares[cell, 0] = part
             zeroed.label, zeroed.log_weight = ZEROED, part.log_weight + math.log(resting + 1e-30)
             part.label, part.log_weight = PLAIN, part.log_weight + math.log(flowing)

@@ -7,11 +7,10 @@ from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels.bank import hypotheses, mixture
 from estimators.kernels.bank.kalman import Reading, correct_state, respond_at
 from estimators.kernels.bank.mixture import Gaussian
-from estimators.kernels.bank.state import SOC, Bank, CellState
+from estimators.kernels.bank.state import LARGEST_REST_C, SOC, Bank, CellState
 
 _NEAR, _SEARCHED, _AWAY = 0.12, 0.4, 0.3  # SOC from an end
 _FULL_STD_V, _EMPTY_STD_V, _DROP_STD = 0.008, 0.06, 0.3
-_DISTANCE_STD = 0.25  # as a fraction of the distance from the end
 _HEAVY_LAG_STD_PER_V2 = 0.25  # a cold or a hard-driven cell reaches its cut-off long before it is empty
 _WIDEST_STD = 0.04
 _SURPRISED_SIGMAS, _CONTRADICTED_SIGMAS = 2.0, 3.0
@@ -26,7 +25,10 @@ def take_end(bank: Bank, model: Model, cell: int, reading: Reading) -> bool:
     own: CellState = bank.cells[cell]
     if abs(bank.nominal[cell, SOC] - own.end) > _AWAY:
         own.end_precision = 0.0
-    if abs(reading.current_a / model.capacity_ah - own.load_c) > 0.1 + 0.3 * abs(own.load_c):  # not a steady load
+    steady = abs(reading.current_a / model.capacity_ah - own.load_c) < 0.1 + 0.3 * abs(own.load_c)
+    # No past load explains a very low voltage at rest or on charge.
+    discharging = reading.current_a > LARGEST_REST_C * model.capacity_ah
+    if not steady and (discharging or reading.voltage_v > _source_v(bank, model, cell, 0.5 * _NEAR)):
         return False
     end, soc, variance = _measure(bank, model, cell, reading)
     if variance > _WIDEST_STD**2:
@@ -64,7 +66,9 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
         return end, 0.0, math.inf
     std_v = (_FULL_STD_V if end else _EMPTY_STD_V) + _DROP_STD * abs(drop_v) + 3.0 * math.sqrt(reading.scatter_v2)
     soc = _soc_at(bank, model, cell, source_v, end)
-    variance = assumed.end_std**2 + (_DISTANCE_STD * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
+    variance = (
+        assumed.end_std**2 + (bank.priors[0].distance_std * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
+    )
     variance += (0.5 * (_soc_at(bank, model, cell, source_v + 2.0 * inwards * std_v, end) - soc)) ** 2
     # Under load the particles' surfaces reach the end before their bulk does.
     if end:

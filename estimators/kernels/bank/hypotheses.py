@@ -128,7 +128,7 @@ def start(bank: Bank, model: Model, cell: int, reading: Reading) -> None:
 @subroutine
 def unproven(own: CellState) -> float:
     """1 while nothing is known of the cell's health, and 0 once it has had a load."""
-    return math.exp(-own.travel / 0.05)
+    return math.exp(-own.widest / 0.05)
 
 
 @subroutine

@@ -43,6 +43,8 @@ _DEGREES_OF_FREEDOM, _OUTLIER_SIGMAS = 3.0, 4.0
 _RELINEARISATIONS = 8
 _FIRST_SHARE = (0.7, 2.5)  # of the cell file's error, in the first voltage: at rest, and under load
 _MOST_OFFSET_C = 0.08
+_NEWS_S, _IDLE_MISFIT = 3600.0, 0.3
+_SHALLOW, _DEEP = 0.15, 0.25
 
 
 class Reading(NamedTuple):
@@ -200,9 +202,11 @@ def _bias_variance(bank: Bank, cell: int, part: Gaussian, soc: float, error_v: f
 
 @subroutine
 def _lag_std(bank: Bank, cell: int, part: Gaussian, soc: float) -> float:
-    """How much sooner or later than the model a loaded cell may meet the knee that lies ahead of it, in SOC."""
+    """How much sooner or later than the model a cell may meet a knee, in SOC. A load moves the one ahead of it."""
     load_c, soc = bank.cells[cell].load_c, min(max(soc, 0.0), 1.0)
-    return float(prior_of(bank, part).lag_std * abs(load_c) * (1.0 - soc if load_c > 0.0 else soc) ** 2)
+    prior = prior_of(bank, part)
+    lag = prior.lag_std * abs(load_c) * (1.0 - soc if load_c > 0.0 else soc) ** 2
+    return math.sqrt(lag**2 + (prior.knee_std * (1.0 - soc) ** 4 * min(30.0 * soc, 1.0)) ** 2)
 
 
 @large_subroutine
@@ -232,13 +236,16 @@ def _linearise(
     bend_v = (low_v + high_v - 2.0 * voltage_v) / 6.0
     jacobian[SOC] = (high_v - low_v) / (2.0 * reach)
     jacobian[HYSTERESIS] = bank.slope[cell, bank.slope.shape[1] - 1] * has_hysteresis(model)
-    jacobian[RESISTANCE] = jacobian[DROP_ERROR] = -there_v
-    jacobian[TEMPERATURE] = -there_v * own.temperature_slope
+    # The voltage does not follow a current sensor's noise, and that must not pass for a low resistance.
+    load_c4 = max(abs(reading.current_a) / model.capacity_ah, abs(own.load_c)) ** 4
+    jacobian[RESISTANCE] = jacobian[DROP_ERROR] = -there_v * load_c4 / (load_c4 + (0.5 * LARGEST_REST_C) ** 4)
+    jacobian[TEMPERATURE] = jacobian[RESISTANCE] * own.temperature_slope
     jacobian[OFFSET], jacobian[FADE], jacobian[SHIFT], jacobian[OCV_ERROR] = 0.0, 0.0, 1.0, ocv_error_shape(soc)
     bias_v2 = _bias_variance(bank, cell, part, soc, error_v if own.age_s == 0.0 else reading.error_v, there_v)
     bias_v2 += (bank.assumptions.relaxing_std * reading.relaxing_v) ** 2
     jacobian[BIAS] = math.sqrt(bias_v2 + (lag * jacobian[SOC]) ** 2)
-    voltage_v += bend_v + jacobian[SOC] * (mean[SOC] - around) + mean[SHIFT] + jacobian[BIAS] * mean[BIAS]
+    voltage_v += prior_of(bank, part).bend_share * bend_v
+    voltage_v += jacobian[SOC] * (mean[SOC] - around) + mean[SHIFT] + jacobian[BIAS] * mean[BIAS]
     return reading.voltage_v - own.resistance * reading.extra_drop_v - voltage_v, bend_v
 
 
@@ -300,10 +307,18 @@ def _update(bank: Bank, cell: int, part: Gaussian, innovation: float, variance: 
     one would lose to a narrow one however well it fitted.
     """
     misfit = (_DEGREES_OF_FREEDOM + 1.0) * math.log1p(innovation**2 / (_DEGREES_OF_FREEDOM * variance))
-    evidence = bank.assumptions.evidence if bank.cells[cell].age_s > 0.0 else 1.0
-    part.log_weight -= 0.5 * evidence * (math.log(variance - allowance) + misfit)
-    mixture.condition(part, bank.cross[cell], innovation, max(variance, (innovation / _OUTLIER_SIGMAS) ** 2))
-    mean = part.mean
+    own: CellState = bank.cells[cell]
+    evidence = bank.assumptions.evidence if own.age_s > 0.0 else 1.0
+    # A long rest repeats one reading. So it counts only against a hypothesis that has stopped fitting.
+    cost = math.log(variance - allowance) + misfit if own.idle_s < _NEWS_S else max(misfit - _IDLE_MISFIT, 0.0)
+    part.log_weight -= 0.5 * evidence * cost
+    mean, gated = part.mean, max(variance, (innovation / _OUTLIER_SIGMAS) ** 2)
+    mixture.condition(part, bank.cross[cell], innovation, gated)
+    # Shallow cycles repeat one error in the curve's slope. So they leave the capacity alone, as in Schmidt's filter.
+    withheld = bank.cross[cell, FADE] * min(max((_DEEP - own.depth) / (_DEEP - _SHALLOW), 0.0), 1.0)
+    withheld *= own.travel > 1.0 or (own.depth < 0.05 and own.age_s > _NEWS_S)  # but for the start of the first
+    mean[FADE] -= withheld * innovation / gated
+    part.covariance[FADE, FADE] += withheld**2 / gated
     mean[FADE] = min(max(mean[FADE], LEAST_FADE), MOST_FADE)
     mean[RESISTANCE] = min(max(mean[RESISTANCE], LEAST_RESISTANCE), MOST_RESISTANCE)
     mean[OFFSET] = min(max(mean[OFFSET], -_MOST_OFFSET_C), _MOST_OFFSET_C)

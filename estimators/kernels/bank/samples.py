@@ -91,4 +91,5 @@ def _report(bank: Bank, model: Model, cell: int, inputs: Inputs, tracked: Floats
     _take_temperature(own, inputs)
     least = _LEAST_STD + _STD_PER_CAPACITY * abs(own.inverse_capacity - 1.0) + _STD_PER_OCV_V * abs(own.ocv_error_v)
     variance = own.soc_variance + bank.windows[cell].count_variance + min(least, _MOST_LEAST_STD) ** 2
+    variance += (bank.priors[0].empty_std * (1.0 - bank.nominal[cell, SOC])) ** 2
     return bank.nominal[cell, SOC], math.sqrt(min(variance, windows.WIDEST_VARIANCE))

@@ -59,6 +59,10 @@ class Prior:
     drop_std: float
     drop_travel: float
     lag_std: float
+    knee_std: float  # how far the knee at empty may lie from the file's, in SOC
+    bend_share: float  # how much of the curve's bend across the uncertain range is expected in the voltage
+    empty_std: float  # of the SOC that the file calls empty
+    distance_std: float  # of the SOC that a voltage near an end shows, as a fraction of its distance from the end
 
 
 class Window:
@@ -84,7 +88,13 @@ class CellState:
     """What lasts from window to window."""
 
     age_s: float
-    travel: float  # the SOC moved either way, in all
+    travel: float  # the SOC moved either way, in all, by currents that are more than noise
+    # The counted SOC:
+    rise: float  # above its lowest
+    fall: float  # below its highest
+    depth: float  # of the recent cycles
+    widest: float  # of any cycle
+    idle_s: float  # since it last moved
     soc_variance: float
     # The nominal model's parameters, which are the means of the hypotheses':
     offset_a: float
@@ -116,6 +126,7 @@ class CellState:
     rest_a: float
     rest_taken_s: float
     last_rest_a: float
+    rests: float  # how many different ones were weighed lately
     # Steps in the current. "Expected" and "seen" are voltage drops:
     before_a: float
     before_expected_v: float

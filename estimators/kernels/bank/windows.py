@@ -27,6 +27,8 @@ _REVIEW_S, _MERGE_S = 600.0, 60.0
 _MOST_MERGE_COST = 0.02
 _LOAD_MEMORY_S = 200.0
 _MISFIT_SIGMAS = 3.0
+_NOISE_C, _IDLE_C = 0.02, 0.004
+_DEPTH_MEMORY = 10.0  # in travel
 
 
 @large_subroutine
@@ -42,7 +44,7 @@ def close(bank: Bank, model: Model, cell: int) -> None:
     if mixture.count(parts):
         hypotheses.set_resolution(bank, cell, own.soc_variance)
         own.age_s += window.span_s
-        own.travel += window.travel
+        _follow_depth(own, window)
         own.drawn -= window.moved
         for index in range(mixture.count(parts)):
             kalman.predict(bank, model, cell, parts[index])
@@ -57,6 +59,18 @@ def close(bank: Bank, model: Model, cell: int) -> None:
     if mixture.count(parts):
         _recentre(bank, model, cell)
     _open(bank, cell)
+
+
+@subroutine
+def _follow_depth(own: CellState, window: Window) -> None:
+    travel = max(window.travel - _NOISE_C * window.span_s / 3600.0, 0.0)
+    kept = math.exp(-travel / _DEPTH_MEMORY)
+    own.travel += travel
+    own.rests *= math.exp(-travel)
+    own.rise, own.fall = max(kept * own.rise + window.moved, 0.0), max(kept * own.fall - window.moved, 0.0)
+    own.depth = max(kept * own.depth, own.rise, own.fall)
+    own.widest = max(own.widest, own.depth)
+    own.idle_s = own.idle_s + window.span_s if abs(own.load_c) < _IDLE_C else 0.0
 
 
 @subroutine
@@ -89,7 +103,10 @@ def _start(bank: Bank, model: Model, cell: int) -> None:
     window: Window = bank.windows[cell]
     loaded = abs(window.current_a) > LARGEST_REST_C * model.capacity_ah * window.readings
     hypotheses.allow_for_past_load(bank, model, cell, loaded)
-    hypotheses.start(bank, model, cell, kalman.read_window(bank, model, cell))
+    reading = kalman.read_window(bank, model, cell)
+    hypotheses.start(bank, model, cell, reading)
+    if loaded and reading.current_a < 0.0 and mixture.count(bank.hypotheses[cell]):
+        ends.take_end(bank, model, cell, reading)
     own.split_due = own.gap_s > 0.0  # the guess may be a saved SOC, so a gap before the first voltage counts
 
 

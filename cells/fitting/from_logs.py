@@ -1,0 +1,62 @@
+"""Improves a template, or a cell from lab tests, with ordinary logs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cells.cell import Cell
+from cells.fitting import findings, log_fit
+from cells.fitting.findings import Fit, TestError
+from cells.fitting.lab_test import Trial
+from cells.fitting.misfit import likely_cause
+from cells.fitting.service_log import ServiceLog, compare_cells
+from cells.support.errors import InputError
+
+_LEAST_SWING = 0.35  # of SOC. Over less, a wrong capacity and a wrong slope of the OCV curve look alike
+_POOR_FIT_V = 0.05
+
+
+def improved(start: Fit, logs: Sequence[ServiceLog]) -> Fit:
+    prior, trials = log_fit.widened(start.cell), [log.typical for log in logs]
+    unchanged = replace(start, quantities=findings.quantities(prior, prior), next_test=findings.next_test(prior, ()))
+    if not logs:
+        return unchanged
+    cause = likely_cause(prior, trials)
+    if cause and not (cause.kind == "size" and log_fit.CAPACITIES[0] < cause.size < log_fit.CAPACITIES[-1]):
+        raise InputError(f"the logs do not fit the cell. {cause.advice(prior, logs[0].parallel, fitting=True)}")
+    found = log_fit.LogFit(prior, trials)
+    if (swing := found.swing) < _LEAST_SWING:
+        warning = (
+            f"The logs hold too little to learn from, so the cell is from the {start.basis} alone, unchanged. "
+            f"They cover {swing:.0%} of the capacity, and {_LEAST_SWING:.0%} is needed."
+        )
+        return replace(unchanged, warnings=(warning, *start.warnings))
+    cell, placed = found.cell(), found.logs()
+    errors = tuple(TestError.of(log, log_fit.error_v(cell, log)) for log in placed)
+    differences = compare_cells(cell, logs, placed)
+    return Fit(
+        cell,
+        (*start.errors, *errors),
+        (*start.warnings, *_warnings(prior, cell, placed, errors)),
+        f"{start.basis} and logs",
+        findings.quantities(prior, cell),
+        findings.next_test(cell, placed),
+        findings.cell_differences(differences) if differences else (),
+        float(f"{differences.usable * cell.capacity_ah * logs[0].parallel:.4g}") if differences else None,
+    )
+
+
+def _warnings(prior: Cell, cell: Cell, placed: Sequence[Trial], errors: Sequence[TestError]) -> Iterator[str]:
+    lowest, highest = max(min(log.soc.min() for log in placed), 0), min(max(log.soc.max() for log in placed), 1)
+    if lowest > 0.15 or highest < 0.95:
+        yield f"The logs cover only {lowest:.0%} to {highest:.0%} SOC, so the rest and the capacity are partly a guess."
+    if not 0.7 < (ratio := cell.capacity_ah / prior.capacity_ah) < 1.15:
+        yield (
+            f"The logs show {ratio:.0%} of the expected {prior.capacity_ah:g} Ah. If that is not so, check the "
+            "parallel count and the current sensor."
+        )
+    for error in errors:
+        # By the median, since any model misses the last moments before a cut-off.
+        if (usual_v := 1.5 * np.nanmedian(np.abs(error.error_v))) > _POOR_FIT_V:
+            yield f"The model follows {error.name} poorly, typically to {1e3 * usual_v:.0f} mV."
