@@ -2,7 +2,7 @@
 
 import numpy as np
 from common import claim, table
-from suite import CYCLED, cycling_trials, fitted, read
+from suite import CYCLED, counted, cycling_trials, fitted, read
 
 import bms
 import cells
@@ -41,25 +41,14 @@ def ageing():
     claim("the resistance rises by a tenth or more", rows[-1][-1] > 1.1 * rows[0][-1])
 
 
-def counted(log, capacity_ah, empty_v, full_v):
-    """An amp-hour counter that resets at the cut-off and as a charge ends, and learns the capacity between the two."""
-    soc, socs, last_end, drawn_ah = float(log.soc_ref[0, 0]), [], None, 0.0
-    steps_ah = np.r_[0, log.current_a[:-1] * np.diff(log.time_s)] / 3600
-    for step_ah, current_a, voltage_v in zip(steps_ah, log.current_a, log.voltage_v[:, 0], strict=True):
-        soc, drawn_ah = min(max(soc - step_ah / capacity_ah, 0), 1), drawn_ah + step_ah
-        full = voltage_v > full_v - 0.02 and -capacity_ah / 4 < current_a <= 0
-        if full or voltage_v < empty_v + 0.02:
-            capacity_ah = abs(drawn_ah) if last_end == (not full) else capacity_ah
-            soc, last_end, drawn_ah = float(full), full, 0.0
-        socs.append(soc)
-    return np.array(socs)
-
-
 def cycling():
     rows = []
     for trial, (name, _, _, empty_v, full_v, from_s) in zip(cycling_trials(), CYCLED, strict=True):
         rmse, inside, *_ = trial.score(lambda cell, guess: estimators.create("default", cell))
-        error = counted(trial.log, trial.cell.capacity_ah, empty_v, full_v) - trial.log.soc_ref[:, 0]
+        error = (
+            counted(trial.log, trial.log.soc_ref[0, 0], trial.cell.capacity_ah, empty_v, full_v)
+            - trial.log.soc_ref[:, 0]
+        )
         error = error[trial.log.time_s - trial.log.time_s[0] >= from_s]
         rows.append([trial.row, name, float(rmse), float(100 * inside), float(100 * np.sqrt(np.nanmean(error**2)))])
     for family in dict.fromkeys(row[0] for row in rows):

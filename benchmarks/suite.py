@@ -109,7 +109,7 @@ def scaled(log, cell, rated_ah):
     return replace(log, current_a=log.current_a * cell.capacity_ah / rated_ah)
 
 
-def _from_both_starts(source, row, condition, cell, log):
+def from_both_starts(source, row, condition, cell, log):
     yield Trial(source, row, condition, False, cell, log)
     late = rows_of(log, slice(np.argmax(log.soc_ref[:, 0] < 0.55), None))
     if late.soc_ref[0, 0] < 0.55 and np.ptp(late.time_s) > 1.5 * SETTLING_S:
@@ -126,8 +126,8 @@ def drive_trials():
                 family, (other, rated_ah) = row if row in (WARM, COLD) else LFP, OTHER_MAKER[key]
                 for condition in SERVICE:
                     for _, seen in as_seen(condition, log, cell.capacity_ah):
-                        yield from _from_both_starts(key, family, condition, cell, seen)
-                yield from _from_both_starts(
+                        yield from from_both_starts(key, family, condition, cell, seen)
+                yield from from_both_starts(
                     key, family, "other file", fitted(other), scaled(log, fitted(other), rated_ah)
                 )
 
@@ -136,6 +136,20 @@ def cycling_trials():
     for name, bundled, rated_ah, _, _, from_s in CYCLED:
         cell, row = cells.load(bundled), LFP if "lfp" in bundled else "Nickel and cobalt"
         yield Trial(name.split("/")[0], row, "cycled", False, cell, scaled(read(name), cell, rated_ah), None, from_s)
+
+
+def counted(log, soc, capacity_ah, empty_v, full_v):
+    """An amp-hour counter that resets at the cut-off and as a charge ends, and learns the capacity between the two."""
+    socs, last_end, drawn_ah = [], None, 0.0
+    steps_ah = np.r_[0, log.current_a[:-1] * np.diff(log.time_s)] / 3600
+    for step_ah, current_a, voltage_v in zip(steps_ah, log.current_a, log.voltage_v[:, 0], strict=True):
+        soc, drawn_ah = min(max(soc - step_ah / capacity_ah, 0), 1), drawn_ah + step_ah
+        full = voltage_v > full_v - 0.02 and -capacity_ah / 4 < current_a <= 0
+        if full or voltage_v < empty_v + 0.02:
+            capacity_ah = abs(drawn_ah) if last_end == (not full) else capacity_ah
+            soc, last_end, drawn_ah = float(full), full, 0.0
+        socs.append(soc)
+    return np.array(socs)
 
 
 def service_table(trials, scores):
