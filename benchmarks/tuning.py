@@ -24,7 +24,7 @@ KINDS = (
 )
 KEYS = {"full_chance": 0.25, "poor_chance": 0.3, "rest_chance": 0.8, "bias_share": 0.5, "white_share": 2.5}
 KEYS |= {"white_drop_share": 0.25, "resistance_trust": 0.3, "past_load_std": 0.25}
-OTHERS = [0.2, 2400, 30, 1, 1, 1, 10, 3, 0.1, 0.3, 0.1, 0.1, 0.2, 8, 1, 0.005, 0.15, 0.12, 0.03]  # as in `FIXED`
+OTHERS = [0.2, 2400, 30, 1, 1, 1, 10, 3, 0.1, 0.3, 0.1, 0.1, 0.2, 8, 1, 0.005, 0.15, 0.12, 0.03, 0.1]  # as in `FIXED`
 START = {**KEYS, **dict(zip(FIXED, OTHERS, strict=True))}
 START |= {(n, name): value for n, kind in enumerate(KINDS) for name, value in kind._asdict().items() if value}
 FRACTIONS = {"full_chance", "poor_chance", "rest_chance", "resistance_trust", "evidence", "interpolation"}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from estimators.kernels.bank.state import Prior
 
 _NARROWEST_SEGMENT, _WIDEST_SEGMENT, _SEGMENT_V = 0.004, 0.06, 0.04
 _SMALL = 0.003
+_TEMPLATE_STD = 0.5  # of ln(resistance)
 
 
 class Kind(NamedTuple):
@@ -75,30 +76,29 @@ FIXED = {
     "step_travel": 0.49,  # and how long it lasts
     "load_lasts_s": 9.0,  # how long a lively current stays near a sample of it
     "interpolation": 0.46,  # how far such a current is interpolated between samples, and not held
-    "end_std": 0.005,  # how far a voltage at full or at empty may mislead, in SOC
-    "end_lag_per_v": 0.04,  # how early a cell reaches an end, in SOC for each volt of drop
-    "end_lag_std_per_v": 0.05,  # how uncertain that is at empty
-    "end_lag_std_per_c": 0.051,  # and at full, for each C of current
+    "end_std": 0.0024,  # how far a voltage at full or at empty may mislead, in SOC
+    "end_lag_per_v": 0.019,  # how early a cell reaches an end, in SOC for each volt of drop
+    "end_lag_std_per_v": 0.04,  # how uncertain that is at empty
+    "end_lag_std_per_c": 0.018,  # and at full, for each C of current
+    "cold_lag_per_c": 0.14,  # how much earlier it reaches empty at about 12 °C, for each C
 }
 
 
 # What the doubts of a file from a datasheet or from logs add to every kind.
 UNSURE = {
     # As multiples of the standard deviation of its OCV:
-    "ocv": 0.71,
+    "ocv": 0.3,
+    "shift": 0.6,
     "bias": 2.0,
-    "shift": 0.27,
     "most_v": 0.03,  # the most of it that counts for the bias. Chemistries differ by more, but in one lasting way
     # As multiples of that of its ln(resistance):
-    "drop": 0.85,
-    "lag": 0.1,
+    "drop": 1.5,
+    "lag": 0.05,
     # For a bare template, and in proportion for a file that is known better:
-    "knee": 0.015,
-    "distance": 0.2,
-    "fade_noise": 0.012,
-    "bend": 1.0,
+    "knee": 0.024,
+    "fade_noise": 0.01,
     # How long the added slow errors last:
-    "travel": 0.3,
+    "travel": 0.2,
     "drop_travel": 1.9,
 }
 
@@ -125,14 +125,14 @@ def priors(cell: Cell, kinds: Sequence[Kind], capacity_std: float, unsure: Mappi
     )
 
 
-def _widen(given: dict[str, Floats], cell: Cell, unsure: Mapping[str, float]) -> None:
+def _widen(given: dict[str, Any], cell: Cell, unsure: Mapping[str, float]) -> None:
     """For a file from a datasheet or from logs. Each slow error then lasts as long as its larger part does."""
     ocv_v = float(np.median(cell.model_error.ocv_v.on_grid(np.linspace(0.15, 0.95, 17), 25.0)))
     resistance = cell.model_error.resistance_share
+    unknown = min(resistance / _TEMPLATE_STD, 1.0)
     given["resistance_variance"] = given["resistance_variance"] + resistance**2
-    unknown = np.full(len(given["lag_std"]), min(resistance / 0.5, 1.0))
-    given["knee_std"], given["distance_std"] = unsure["knee"] * unknown, np.hypot(0.25, unsure["distance"] * unknown)
-    given["bend_share"] = 1 - unsure["bend"] * unknown  # SOC stays unsure, so the bend would push it on and on
+    given["knee_std"] = unsure["knee"] * unknown
+    given["bend_share"] = 1 - unknown  # SOC stays unsure, so the bend would push it on and on
     given["fade_noise"] = np.hypot(given["fade_noise"], unsure["fade_noise"] * unknown)
     for name, more in (
         ("ocv_std_v", unsure["ocv"] * ocv_v),

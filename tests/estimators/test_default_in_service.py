@@ -104,6 +104,51 @@ def test_a_gap_in_a_log_is_a_parked_pack(name):
     assert abs(trace.soc[:, 0] - soc[logged]).max() < 0.02
 
 
+def square_wave(cell, rate, days):
+    """Half an hour each way, from 55 %."""
+    time_s = np.arange(0, days * 86400, 10.0)
+    current_a = cell.capacity_ah * rate * np.sign(np.sin(2 * np.pi * (time_s + 1) / 3600))
+    soc, voltage_v = cell.simulate(time_s, current_a, 25.0, 0.55)
+    return time_s, current_a, voltage_v + np.random.default_rng(0).normal(0, 5e-4, len(soc)), soc
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.035])
+def test_small_currents_that_alternate_are_not_taken_for_offsets(rate):
+    cell = cells.load("lfp-26650")
+    *readings, soc = square_wave(cell, rate, 10)
+    trace = estimators.create("default", cell).run(*readings, 25.0)
+    assert np.mean(abs(trace.soc[:, 0] - soc) <= 3 * trace.soc_std[:, 0]) > 0.95
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.2])
+def test_shallow_cycles_claim_no_capacity(rate):
+    cell = cells.load("lfp-26650")
+    time_s, current_a, voltage_v, _ = square_wave(cell, rate, 10)
+    estimator = estimators.create("default", cell)
+    estimator.run(time_s, 0.7 * current_a, voltage_v, 25.0)
+    assert abs(estimator.health().capacity - 0.7) < 3 * estimator.health().capacity_std
+
+
+def test_a_week_of_sensor_noise_teaches_nothing_and_spoils_nothing(nca):
+    time_s, random = np.arange(0, 7 * 86400 + 7200, 10.0), np.random.default_rng(0)
+    current_a = 0.35 * nca.capacity_ah * (time_s > 7 * 86400)
+    soc, voltage_v = nca.simulate(time_s, current_a, 25.0, 0.9)
+    readings = np.array([time_s, 0.7 * current_a + random.normal(0, nca.capacity_ah / 200, len(soc)), voltage_v])
+    estimator = estimators.create("default", nca)
+    estimator.run(*readings[:, current_a == 0], 25.0)
+    health = estimator.health()
+    assert (health.capacity_std > 0.13, health.resistance_std > 0.2, health.misfit < 0.1) == (True, True, True)
+    assert estimator.run(*readings[:, current_a > 0], 25.0).soc[-1, 0] == pytest.approx(soc[-1], abs=0.04)
+
+
+def test_a_slow_ramp_in_a_sparse_log_is_not_taken_for_resistance(nca):
+    time_s = np.arange(0, 10 * 86400, 60.0)
+    current_a = 0.08 * nca.capacity_ah * np.sin(2 * np.pi * time_s / 86400)
+    estimator = estimators.create("default", nca)
+    estimator.run(time_s[::30], current_a[::30], nca.simulate(time_s, current_a, 25.0, 0.9)[1][::30], 25.0)
+    assert estimator.health().resistance[0] == pytest.approx(1, abs=0.1)
+
+
 def test_no_misfit_gives_a_capacity_that_no_cell_has(nca):
     time_s = np.arange(0, 5000, 2.0)
     _, voltage_v = nca.simulate(time_s, 1.5, initial_soc=1.0)

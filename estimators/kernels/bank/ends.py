@@ -11,8 +11,11 @@ from estimators.kernels.bank.state import LARGEST_REST_C, SOC, Bank, CellState
 
 _NEAR, _SEARCHED, _AWAY = 0.12, 0.4, 0.3  # SOC from an end
 _FULL_STD_V, _EMPTY_STD_V, _DROP_STD = 0.008, 0.06, 0.3
+_DISTANCE_STD = 0.25  # as a fraction of the distance from the end
 _HEAVY_LAG_STD_PER_V2 = 0.25  # a cold or a hard-driven cell reaches its cut-off long before it is empty
 _WIDEST_STD = 0.04
+_MOST_SCATTER_V = 0.04  # at empty, more is the voltage's plunge
+_COLD_BELOW_C, _COLD_SCALE_K, _MOST_GUESSED_COLDNESS = 20.0, 12.0, 0.1
 _SURPRISED_SIGMAS, _CONTRADICTED_SIGMAS = 2.0, 3.0
 
 
@@ -64,18 +67,25 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     inwards = 1.0 - 2.0 * end
     if inwards * (source_v - _source_v(bank, model, cell, end + inwards * _NEAR)) > 0.0:
         return end, 0.0, math.inf
-    std_v = (_FULL_STD_V if end else _EMPTY_STD_V) + _DROP_STD * abs(drop_v) + 3.0 * math.sqrt(reading.scatter_v2)
-    soc = _soc_at(bank, model, cell, source_v, end)
-    variance = (
-        assumed.end_std**2 + (bank.priors[0].distance_std * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
+    std_v = (
+        (_FULL_STD_V if end else _EMPTY_STD_V)
+        + _DROP_STD * abs(drop_v)
+        + min(3.0 * math.sqrt(reading.scatter_v2), _MOST_SCATTER_V if not end else math.inf)
     )
+    soc = _soc_at(bank, model, cell, source_v, end)
+    variance = assumed.end_std**2 + (_DISTANCE_STD * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
     variance += (0.5 * (_soc_at(bank, model, cell, source_v + 2.0 * inwards * std_v, end) - soc)) ** 2
     # Under load the particles' surfaces reach the end before their bulk does.
+    rate = reading.current_a / model.capacity_ah
     if end:
-        variance += (assumed.end_lag_std_per_c * reading.current_a / model.capacity_ah) ** 2
-    else:
-        variance += (assumed.end_lag_std_per_v * drop_v) ** 2
-    return end, soc + inwards * assumed.end_lag_per_v * max(inwards * drop_v, 0.0), variance
+        return end, soc - assumed.end_lag_per_v * max(-drop_v, 0.0), variance + (assumed.end_lag_std_per_c * rate) ** 2
+    # They lag further in the cold, and stay behind for a while after the load.
+    coldness = max(math.exp((_COLD_BELOW_C - bank.cells[cell].temperature_c) / _COLD_SCALE_K) - 1.0, 0.0)
+    if bank.cells[cell].unmeasured_s > 0.0:  # the knee itself passes for cold
+        coldness = min(coldness, _MOST_GUESSED_COLDNESS)
+    cold_lag = assumed.cold_lag_per_c * coldness * max(rate, bank.cells[cell].load_c, 0.0)
+    variance += (assumed.end_lag_std_per_v * drop_v) ** 2 + (0.5 * cold_lag) ** 2
+    return end, soc + assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag, variance
 
 
 @subroutine

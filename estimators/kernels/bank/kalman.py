@@ -282,7 +282,8 @@ def correct(bank: Bank, model: Model, cell: int, part: Gaussian, reading: Readin
             break
         step = 1.0 if attempt == 0 else 0.5  # a bend can throw plain iteration about
         around, spread = around + step * (landed - around), spread + step * (left - spread)
-    _update(bank, cell, part, innovation_v, variance, (bank.assumptions.bend_windows - 1.0) * bend_v**2)
+    evidence = bank.assumptions.evidence if bank.cells[cell].age_s > 0.0 else 1.0
+    _update(bank, cell, part, innovation_v, variance, (bank.assumptions.bend_windows - 1.0) * bend_v**2, evidence)
     if has_hysteresis(model):
         nominal = bank.nominal[cell, bank.nominal.shape[1] - 1]
         mean[HYSTERESIS] = min(max(nominal + mean[HYSTERESIS], -1.0), 1.0) - nominal
@@ -296,11 +297,15 @@ def correct_state(bank: Bank, cell: int, part: Gaussian, state: int, innovation:
     for i in range(STATES):
         jacobian[i] = i == state
     jacobian[TEMPERATURE] = bank.cells[cell].temperature_slope * (state == RESISTANCE)
-    _update(bank, cell, part, innovation, mixture.project(part, jacobian, bank.cross[cell]) + variance, 0.0)
+    variance += mixture.project(part, jacobian, bank.cross[cell])
+    # Each reading of SOC at an end is given only the precision that is new, so it is evidence in full.
+    _update(bank, cell, part, innovation, variance, 0.0, 1.0 if state == SOC else bank.assumptions.evidence)
 
 
 @large_subroutine
-def _update(bank: Bank, cell: int, part: Gaussian, innovation: float, variance: float, allowance: float) -> None:
+def _update(
+    bank: Bank, cell: int, part: Gaussian, innovation: float, variance: float, allowance: float, evidence: float
+) -> None:
     """P Hᵀ is in `cross`. The likelihood is Student's t, as real errors have heavy tails.
 
     The `allowance` in the variance is only there to slow the update. Were it to count against the hypothesis, a wide
@@ -308,7 +313,6 @@ def _update(bank: Bank, cell: int, part: Gaussian, innovation: float, variance: 
     """
     misfit = (_DEGREES_OF_FREEDOM + 1.0) * math.log1p(innovation**2 / (_DEGREES_OF_FREEDOM * variance))
     own: CellState = bank.cells[cell]
-    evidence = bank.assumptions.evidence if own.age_s > 0.0 else 1.0
     # A long rest repeats one reading. So it counts only against a hypothesis that has stopped fitting.
     cost = math.log(variance - allowance) + misfit if own.idle_s < _NEWS_S else max(misfit - _IDLE_MISFIT, 0.0)
     part.log_weight -= 0.5 * evidence * cost

@@ -62,7 +62,6 @@ class Prior:
     knee_std: float  # how far the knee at empty may lie from the file's, in SOC
     bend_share: float  # how much of the curve's bend across the uncertain range is expected in the voltage
     empty_std: float  # of the SOC that the file calls empty
-    distance_std: float  # of the SOC that a voltage near an end shows, as a fraction of its distance from the end
 
 
 class Window:
@@ -187,6 +186,7 @@ class Assumptions(NamedTuple):
     end_lag_per_v: float
     end_lag_std_per_v: float
     end_lag_std_per_c: float
+    cold_lag_per_c: float
 
 
 class Bank(NamedTuple):

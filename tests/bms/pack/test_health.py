@@ -58,6 +58,31 @@ def test_a_cell_that_is_only_lower_or_is_being_bled_is_not_called_faulty():
     assert named(summary, "capacity", "resistance", "self-discharge") == []
 
 
+@pytest.mark.parametrize(
+    ("name", "socs", "offset_v"),
+    [
+        ("nca-18650", [0.85, 0.85, 0.85, 0.75], 0),
+        ("lfp-26650", [0.98, 0.98, 0.98, 0.88], 0),
+        ("lfp-26650", [0.98] * 4, 0.005),
+    ],
+)
+def test_imbalance_or_a_channels_offset_is_not_called_wear(name, socs, offset_v):
+    cell, time_s = cells.load(name), np.arange(0, 86400.0, 30)
+    hour = (time_s - 30) / 3600 % 6
+    current_a = 0.35 * cell.capacity_ah * np.select([hour < 2, hour < 3, hour < 5], [1, 0, -1], 0)
+    voltages_v = (
+        np.transpose([cell.simulate(time_s, current_a, 25.0, soc)[1] for soc in socs]) + np.eye(4)[3] * offset_v
+    )
+    log = hal.Log("cycles", time_s, current_a, voltages_v, np.full((len(time_s), 1), 25.0))
+    assert named(bms.replay(log, cell=cell).summary, "capacity", "resistance", "self-discharge") == []
+
+
+def test_a_measured_pack_with_only_its_rating_is_right_at_full_and_at_empty(data):
+    result = bms.replay(data("cells/pack_lfp_4s_90ah/charge_then_discharge.csv"), cell=cells.load("lfp:90Ah"))
+    assert (np.nanmax(result.samples["pack_soc"]), result.summary["final_pack_soc"]) == pytest.approx((1, 0), abs=0.02)
+    assert named(result.summary, "capacity", "resistance", "self-discharge") == [(4, "capacity")]
+
+
 def test_a_measured_pack_shows_its_weak_cell_with_another_makers_file(data):
     log = data("cells/pack_lfp_4s_90ah/charge_then_discharge.csv")
     summary = bms.replay(log, cell=cells.load("lfp-26650"), parallel=35).summary
@@ -108,6 +133,21 @@ def test_the_time_to_full_includes_the_taper(name):
     assert foretold_s == pytest.approx(simulate([start, *CYCLE[2:]], cell, 0.05).summary["duration_s"] - 600, rel=0.05)
 
 
-def test_a_pack_at_rest_has_neither_time():
-    summary = simulate(["Rest for 1 min"]).summary
+def test_the_time_to_empty_is_that_of_the_first_cell_to_reach_the_cut_off():
+    """The cell with three times the resistance drops 150 mV, so it reaches 3.2 V at an SOC of 35 %."""
+    cell, bench = (
+        linear_cell().replace(limits={"min_voltage_v": 3.2}),
+        {"cells": {"soc": [0.8, 0.78], "resistance": [3, 1]}},
+    )
+    summary = simulate(
+        [scenarios.Repeat(["Discharge at 1 A for 5 min", "Rest for 1 min"], 6), "Discharge at 1 A for 15 min"],
+        cell,
+        bench=bench,
+    ).summary
+    assert summary["final_time_to_empty_s"] == pytest.approx((summary["final_soc_ref"][0] - 0.35) * 7200, abs=150)
+
+
+@pytest.mark.parametrize("steps", [["Rest for 1 min"], ["Discharge at 1C for 5 min", "Rest for 90 s"]])
+def test_a_pack_at_rest_has_neither_time(steps):
+    summary = simulate(steps, bench={"adc": {"current": {"offset": "10 mA"}}}).summary
     assert (summary["final_time_to_empty_s"], summary["final_time_to_full_s"]) == (None, None)
