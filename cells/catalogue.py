@@ -34,11 +34,12 @@ def load(name_or_path: PathLike = "nca-18650") -> Cell:
         4.2
     """
     if isinstance(name_or_path, str) and not Path(name_or_path).is_file():
-        if name_or_path in CHEMISTRIES:
+        if name_or_path.lower() in CHEMISTRIES:
             raise InputError(f"give the cell's rated capacity too, as in {name_or_path}:100Ah.")
         if given := _chemistry_and_size(name_or_path):
+            size = re.sub(r"(?i)(?<=[\d.]) ?(ah)?$", " Ah", given[2])
             with located(name_or_path):
-                return Rating.parse({"chemistry": given[1], "capacity_ah": given[2]}).cell()
+                return Rating.parse({"chemistry": given[1], "capacity_ah": size}).cell()
     return Cell.read(find_file("cell", name_or_path, _BUNDLED))
 
 

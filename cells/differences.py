@@ -19,7 +19,7 @@ _SHARED_V, _SHARED_DROP, _OWN_V, _OWN_DROP = 0.01, 0.15, 0.002, 0.03
 _LEAST_STD = 0.002  # of a difference in SOC
 _SLOPE_STD = 0.15  # of the OCV curve's slope, as a fraction
 # A cell at another SOC has another drop and hysteresis. For a unit of lag, that may pass for this much of a difference:
-_SEEMING_CAPACITY, _SEEMING_RESISTANCE = 0.4, 2.0
+_SEEMING_CAPACITY, _SEEMING_RESISTANCE = 0.5, 2.0
 _PRIOR_STDS = np.array([0.3, 0.2, 1.0, 0.03, 0.003])  # of each term of the regression
 
 
@@ -90,11 +90,15 @@ class Differences:
             return Difference((terms * now).sum(axis=1) + self._bled, std)
 
         lag, at_full = lag_at(self._soc), lag_at(1.0)
-        apart = np.abs(np.clip(0, *np.sort([at_full.value, lag_at(0.0).value], axis=0)))  # at every SOC
+        ends = at_full, lag_at(0.0)
+        apart = np.abs(np.clip(0, *np.sort([end.value for end in ends], axis=0)))  # at every SOC
+        may_be_apart = apart + 2 * np.minimum(*(end.std for end in ends))
         # Where the file's slope is wrong, a steady lag seems to grow and shrink.
         seeming = _SLOPE_STD * lag.value / max(self._days, 1e-6)
         return Estimates(
-            Difference(1 - 1 / np.maximum(1 + terms[:, 1], 0.1), np.hypot(stds[:, 1], _SEEMING_CAPACITY * apart)),
+            Difference(
+                1 - 1 / np.maximum(1 + terms[:, 1], 0.1), np.hypot(stds[:, 1], _SEEMING_CAPACITY * may_be_apart)
+            ),
             Difference(terms[:, 2], np.hypot(stds[:, 2], _SEEMING_RESISTANCE * apart)),
             Difference(terms[:, 3], np.hypot(stds[:, 3], seeming)),
             lag,

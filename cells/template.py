@@ -11,12 +11,14 @@ from pydantic import Field, field_validator
 
 from cells.cell import Cell, Thermal, thermal_of
 from cells.limits import Limits
+from cells.support import units
 from cells.support.arrays import Floats, rounded
 from cells.support.errors import InputError, located, unknown
 from cells.support.settings import Settings, measured_in
 from cells.table import Table
 
 CHEMISTRIES = ("lfp", "nmc", "nca", "lco", "li-ion")
+_NO_TEMPLATE = ("lto", "na-ion", "sodium", "nimh", "lead", "lead-acid")  # the nearest spelling would be a wrong hint
 FOLDER = Path(__file__).parent / "templates"
 
 _SPECIFIC_HEAT_J_PER_KG_K = 1000.0
@@ -49,6 +51,8 @@ class Rating(Settings):
     @classmethod
     def _check_chemistry(cls, chemistry: str | None) -> str | None:
         if chemistry is not None and chemistry.lower() not in CHEMISTRIES:
+            if chemistry.lower() in _NO_TEMPLATE:
+                raise InputError(f"there is no template for {chemistry}. Leave it out, and fit the cell to lab tests.")
             raise unknown("chemistry", chemistry, CHEMISTRIES)
         return chemistry and chemistry.lower()
 
@@ -73,11 +77,19 @@ class Rating(Settings):
 
     def limits_or(self, otherwise: dict[str, Any]) -> Limits:
         """The stated limits, with these in place of those left out, marked as inferred."""
-        otherwise = {key: value for key, value in otherwise.items() if key not in {*self.limits, "inferred"}}
-        if "min_temperature_c" in self.limits and "max_temperature_c" in self.limits:
-            otherwise.pop("min_charge_temperature_c", None)
+        guessed = {key: value for key, value in otherwise.items() if key not in {*self.limits, "inferred"}}
+        inferred = list(guessed)
+        if inferred == ["min_charge_temperature_c"]:
+            inferred = []  # it only forbids, so it is safe to keep
         with located("the datasheet's limits"):
-            return Limits.parse({**otherwise, "inferred": list(otherwise), **self.limits})
+            for limit, end, wider in (
+                ("min_voltage_v", "cut_off_voltage_v", min),
+                ("max_voltage_v", "charge_voltage_v", max),
+            ):
+                if limit in guessed and end in self.limits:
+                    guessed[limit] = wider(guessed[limit], units.quantity(self.limits[end], "V"))
+            limits = Limits.parse({**guessed, **self.limits})
+        return limits.model_copy(update={"inferred": tuple(dict.fromkeys([*inferred, *limits.inferred]))})
 
     def with_thermal(self, cell: Cell) -> Cell:
         if self.thermal or not self.mass_kg:

@@ -23,16 +23,20 @@ class Misfit:
     def __init__(self, cell: Cell, parallel: int, health: Health) -> None:
         self._cell, self._parallel, self._health = cell, parallel, health
         self._typical = cell.model_error.resistance_share > _TEMPLATE_STD
-        self._samples: deque[tuple[float, float, float, float]] = deque(maxlen=_MOST_SAMPLES)  # of the median cell
+        self._samples: deque[tuple[float, ...]] = deque(maxlen=_MOST_SAMPLES)  # of the median cell
+        self._held_a, self._drawn_as = math.nan, 0.0
         self._sample_s, self._look_s, self._looks, self._told = -math.inf, math.nan, 0, False
 
     def take(self, sensors: Sensors, events: list[Event]) -> None:
         """Tell once, when the misfit has held for two looks running."""
+        if math.isfinite(self._held_a):
+            self._drawn_as += self._held_a * sensors.dt_s
+        self._held_a = sensors.current.held_a / self._parallel
         if sensors.time_s < self._sample_s or not sensors.complete or math.isnan(sensors.voltages.fresh[0]):
             return
         self._sample_s = sensors.time_s + _SAMPLE_S
         readings = median(sensors.voltages.held), float(self._health.cells["temperature_c"][0])
-        if math.isfinite(sum(sample := (sensors.time_s, sensors.current.held_a / self._parallel, *readings))):
+        if math.isfinite(sum(sample := (sensors.time_s, self._drawn_as, self._held_a, *readings))):
             self._samples.append(sample)
         if math.isnan(self._look_s):
             self._look_s = sensors.time_s + _LOOK_S
@@ -46,8 +50,12 @@ class Misfit:
         """The likely cause, if there is one. It takes up to a second, so it waits until the run has ended."""
         if len(self._samples) < _FEWEST_SAMPLES or not (self._told or self._typical or self._is_over(_SUSPECTED)):
             return []
-        time_s, *others = np.array(self._samples).T.copy()
-        cause = likely_cause(self._cell, [Trial("run", time_s, others[0], others[1], others[2], time_s * np.nan)])
+        # Each sample is followed by a row with the mean current until the next, or a pulsed load would be miscounted.
+        time_s, drawn_as, current_a, voltage_v, temperature_c = np.repeat(np.array(self._samples), 2, axis=0)[
+            :-1
+        ].T.copy()
+        current_a[1::2], voltage_v[1::2] = np.diff(drawn_as[::2]) / np.diff(time_s[::2]), np.nan
+        cause = likely_cause(self._cell, [Trial("run", time_s, current_a, voltage_v, temperature_c, time_s * np.nan)])
         return (
             [{"kind": "alert", "message": f"{self._heading}. {cause.advice(self._cell, self._parallel)}"}]
             if cause

@@ -22,7 +22,8 @@ def require_armed(what: str, cell: Cell, arm: bool) -> None:
     if cell.limits.inferred:
         raise InputError(
             f"{cell.name}: {', '.join(cell.limits.inferred)} were only inferred, not given. Before driving real cells, "
-            "write the datasheet's limits into the cell file and remove them from `inferred`."
+            "give the datasheet's limits to `bms fit --datasheet`, or write them into the cell file and remove "
+            "them from `inferred`."
         )
 
 

@@ -8,24 +8,32 @@ import numpy as np
 from cells.cell import Cell
 from cells.fitting import findings, log_fit
 from cells.fitting.findings import Fit, TestError
-from cells.fitting.lab_test import Trial
+from cells.fitting.lab_test import Trial, held
 from cells.fitting.misfit import likely_cause
 from cells.fitting.service_log import ServiceLog, compare_cells
 from cells.support.errors import InputError
 
 _LEAST_SWING = 0.35  # of SOC. Over less, a wrong capacity and a wrong slope of the OCV curve look alike
 _POOR_FIT_V = 0.05
+_WILD_RATE = 60.0
 
 
 def improved(start: Fit, logs: Sequence[ServiceLog]) -> Fit:
-    prior, trials = log_fit.widened(start.cell), [log.typical for log in logs]
+    prior = log_fit.widened(start.cell)
     unchanged = replace(start, quantities=findings.quantities(prior, prior), next_test=findings.next_test(prior, ()))
     if not logs:
         return unchanged
-    cause = likely_cause(prior, trials)
-    if cause and not (cause.kind == "size" and log_fit.CAPACITIES[0] < cause.size < log_fit.CAPACITIES[-1]):
-        raise InputError(f"the logs do not fit the cell. {cause.advice(prior, logs[0].parallel, fitting=True)}")
+    trials = [_without_wild_currents(log.typical, prior.capacity_ah) for log in logs]
+    for log, trial in zip(logs, trials, strict=True):  # each alone, or one bad log would bend the fit of the rest
+        cause = likely_cause(prior, [trial])
+        if cause and not (cause.kind == "size" and _is_tried(cause.size)):
+            raise InputError(f"{trial.name} does not fit the cell. {cause.advice(prior, log.parallel, fitting=True)}")
     found = log_fit.LogFit(prior, trials)
+    if not _is_tried(found.capacity_ah / prior.capacity_ah, 1.1):
+        raise InputError(
+            f"the logs would need a cell of about {found.capacity_ah:.2g} Ah, not {prior.capacity_ah:g}. Check the "
+            "datasheet, --parallel, and each log's units and sign (bms inspect)."
+        )
     if (swing := found.swing) < _LEAST_SWING:
         warning = (
             f"The logs hold too little to learn from, so the cell is from the {start.basis} alone, unchanged. "
@@ -45,6 +53,19 @@ def improved(start: Fit, logs: Sequence[ServiceLog]) -> Fit:
         findings.cell_differences(differences) if differences else (),
         float(f"{differences.usable * cell.capacity_ah * logs[0].parallel:.4g}") if differences else None,
     )
+
+
+def _is_tried(size: float, margin: float = 1.0) -> bool:
+    return bool(log_fit.CAPACITIES[0] / margin < size < log_fit.CAPACITIES[-1] * margin)
+
+
+def _without_wild_currents(log: Trial, size_ah: float) -> Trial:
+    """A few are the logger's faults. Many are a wrong unit, which is to be named."""
+    wild = np.abs(log.current_a) > _WILD_RATE * size_ah
+    if wild.mean() > 0.01:
+        return log
+    current_a = held(np.where(wild, np.nan, log.current_a), 0.0)
+    return replace(log, current_a=current_a, voltage_v=np.where(wild, np.nan, log.voltage_v))
 
 
 def _warnings(prior: Cell, cell: Cell, placed: Sequence[Trial], errors: Sequence[TestError]) -> Iterator[str]:

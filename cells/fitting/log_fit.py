@@ -17,8 +17,11 @@ CAPACITIES = np.geomspace(0.45, 1.8, 36)  # that are tried, as factors on the pr
 _ERROR_V, _DROP_ERROR, _SOC_ERROR = 0.005, 0.06, 0.003  # what no table can follow
 _AGED = {"capacity_share": 0.05, "resistance_share": 0.2, "ocv_v": 0.005}
 _OFFSET_STD_C, _COUNT_STD, _DRIFT_STD, _GAP_STD = 0.0007, 0.002, 0.0003, 0.01
+_UNSEEN_OFFSET_STD_C = 0.003
+_REST_S, _REST_C, _REST_STD_C = 150.0, 0.04, 0.008
 _FULL_STD, _NEARLY_FULL = 0.004, 0.93
 _OPTIMISM = 2.5  # errors last longer than the weights say, so the standard deviations are this much too small
+_WORN_STD, _MOST_WORN_STD = 0.5, 0.12
 _LEAST_EMPTY_SHARE, _UNSEEN_STD = 0.012, 0.14
 _LEAST_CAPACITY_SHARE, _LEAST_RESISTANCE_SHARE, _LEAST_OCV_STD_V = 0.015, 0.08, 0.002
 
@@ -32,6 +35,11 @@ class LogFit:
     """Its unknowns are the tables' corrections, ln(capacity), each log's current offset, and each stretch's SOC."""
 
     def __init__(self, prior: Cell, logs: Sequence[Trial]) -> None:
+        offsets = [_offset_a(log, prior.capacity_ah) for log in logs]
+        logs = [
+            replace(log, current_a=log.current_a - offset_a) for log, (offset_a, _) in zip(logs, offsets, strict=True)
+        ]
+        self._offset_stds_c = [std_a / prior.capacity_ah for _, std_a in offsets]
         self._prior, self._stretches = prior, stretches.cut(prior, logs, _ROWS_TO_FIT)
         self._corrections = Corrections(prior, self._stretches.readings)
         self._tables, self._capacity = slice(0, self._corrections.size), self._corrections.size
@@ -83,9 +91,12 @@ class LogFit:
         empty_share = float(
             np.hypot(_LEAST_EMPTY_SHARE + min(_UNSEEN_STD * unseen, 0.03), np.sqrt(variances[self._capacity]))
         )
+        # Logs that stay far from an end would look much the same if the cell were badly worn.
+        beyond = unseen + max(1 - max(log.soc.max() for log in logs), 0.0)
+        least_share = min(max(_WORN_STD * (beyond - 0.1), _LEAST_CAPACITY_SHARE), _MOST_WORN_STD)
         known = {
             "empty_share": min(empty_share, 1.0),
-            "capacity_share": float(np.hypot(np.sqrt(variances[self._capacity]), _LEAST_CAPACITY_SHARE)),
+            "capacity_share": float(np.hypot(np.sqrt(variances[self._capacity]), least_share)),
             "resistance_share": float(np.hypot(resistance_std, _LEAST_RESISTANCE_SHARE)),
             "ocv_v": {
                 "soc": OCV_SOCS.tolist(),
@@ -146,8 +157,8 @@ class LogFit:
             gradient[at] -= precision * miss * row
 
         expect(values[self._capacity], self._prior.model_error.capacity_share, {self._capacity: 1.0})
-        for offset in self._offsets.tolist():
-            expect(values[offset], _OFFSET_STD_C, {offset: 1.0})
+        for offset, std_c in zip(self._offsets.tolist(), self._offset_stds_c, strict=True):
+            expect(values[offset], std_c, {offset: 1.0})
         for k, start in enumerate(self._starts.tolist()):
             normal[start, start] += 1.0  # for a stretch with no voltages
             if k and cut.log[k] == cut.log[k - 1]:
@@ -164,6 +175,20 @@ class LogFit:
             elif self.placed.start_soc[k] > _NEARLY_FULL and cut.drawn_ah[k] >= 0:  # many a log starts as a charge ends
                 expect(values[start] - 1, _FULL_STD, {start: 1.0})
         return normal, gradient
+
+
+def _offset_a(log: Trial, size_ah: float) -> tuple[float, float]:
+    """What the current reads in the log's rests, and how sure that is as its offset. It may be a standby load."""
+    firsts = np.unique((log.time_s - log.time_s[0]) // _REST_S, return_index=True)[1]
+    blocks = [each for each in np.split(log.current_a, firsts[1:]) if len(each) > 1]
+    rests_a = [
+        each.mean() for each in blocks if np.abs(each).max() < _REST_C * size_ah and each.std() < _REST_STD_C * size_ah
+    ]
+    if len(rests_a) < 2:
+        return 0.0, _UNSEEN_OFFSET_STD_C * size_ah
+    # The nearer to zero, since the end of a charge or a small load may be as steady.
+    offset_a = float(sorted(rests_a, key=abs)[len(rests_a) // 4])
+    return offset_a, float(np.hypot(_OFFSET_STD_C * size_ah, 0.4 * offset_a))
 
 
 def error_v(cell: Cell, log: Trial) -> Floats:

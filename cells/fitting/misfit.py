@@ -12,9 +12,9 @@ from cells.fitting.lab_test import Trial
 from cells.template import Rating
 
 _ROWS = 600
-_WORN_OR_NEW, _NEAR = np.geomspace(0.6, 1.25, 16), np.geomspace(0.87, 1.15, 7)
+_WORN_OR_NEW, _NEAR = np.geomspace(0.6, 1.25, 16), np.geomspace(0.88, 1.13, 5)
 _SIZES = 1.35 ** np.r_[-15:-1, 1:18]
-_POOR, _BETTER = 0.6, 0.6  # a cost, and the fraction of it that an explanation must get under
+_POOR, _BETTER = 0.6, 0.8  # a cost, and the fraction of it that an explanation must get under
 _LFP_BELOW_V, _HIGHEST_LFP_V = 3.45, 3.68  # at half charge, and at any time
 
 

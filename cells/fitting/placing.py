@@ -1,5 +1,6 @@
 """A coarse search for the capacity and for each stretch's SOC, which finds the right valley of a fit to logs."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from cells.support.arrays import Floats
 
 _STARTS = np.linspace(-0.02, 1.02, 105)
 _ERROR_V, _DROP_ERROR = 0.025, 0.25
+_DROPS = np.array([1.0, 0.5, 1.8])
 _WILD = 15.0  # standard deviations
 _LEAST_DROP, _MOST_DROP = 0.15, 8.0
 _MOST_STEP_COST, _MOST_GAP_COST = 40.0, 6.0
@@ -40,10 +42,14 @@ def place(cell: Cell, stretches: Stretches, capacities_ah: Floats) -> Placing:
     # Beyond the ends there is no cell, so the curve is made to climb a wall.
     curve_v = cell.ocv_v(socs) + 10 * (socs - socs.clip(-0.01, 1.01))
     spread_v = cell.model_error.ocv_v.on_grid(socs, 25.0)[0] + 0.007 * np.abs(np.gradient(cell.ocv_v(socs), socs))
-    hysteresis_v, resistance = source_v - cell.ocv_v(middle, seen.temperature_c), _step_resistance(stretches, drop_v)
+    hysteresis_v, step_resistance = (
+        source_v - cell.ocv_v(middle, seen.temperature_c),
+        _step_resistance(stretches, drop_v),
+    )
     firsts = np.searchsorted(seen.stretch, np.arange(len(stretches.log) + 1))
     found = []
-    for capacity_ah in capacities_ah:
+    # Steps show only the fast part of the drop, and the slow part may not be in proportion.
+    for capacity_ah, resistance in product(capacities_ah, step_resistance * _DROPS):
         soc = _STARTS - seen.drawn_ah[:, None] / capacity_ah
         at = np.rint((soc + 0.1) * 200).astype(int).clip(0, 240)
         miss_v = (seen.voltage_v - hysteresis_v + resistance * drop_v)[:, None] - curve_v[at]
@@ -54,7 +60,7 @@ def place(cell: Cell, stretches: Stretches, capacities_ah: Floats) -> Placing:
         so_far = np.vstack([0 * _STARTS, np.cumsum(seen.weight[:, None] * costs, axis=0)])
         cost, starts = _cheapest_path(0.2 * np.diff(so_far[firsts], axis=0), stretches, capacity_ah)
         cost += 2 * np.log1p((np.log(capacity_ah / cell.capacity_ah) / 0.1) ** 2)
-        found.append(Placing(5 * cost / max(seen.weight.sum(), 1.0), float(capacity_ah), resistance, starts))
+        found.append(Placing(5 * cost / max(seen.weight.sum(), 1.0), float(capacity_ah), step_resistance, starts))
     return min(found, key=lambda each: each.cost)
 
 

@@ -105,6 +105,36 @@ def test_logs_move_a_cell_from_lab_tests_as_it_ages(nca, data):
     assert (fit.basis, fit.cell.capacity_ah) == ("lab tests and logs", pytest.approx(0.85 * nca.capacity_ah, rel=0.025))
 
 
+@pytest.mark.parametrize("offset_a", [-0.05, 0.05])
+def test_a_sensors_offset_is_read_from_the_rests(sheet, data, offset_a):
+    log = hal.read_log(data("cells/a123_26650/udds_25C.csv"))
+    capacity = cells.fit(
+        logs=[replace(log, current_a=log.current_a + offset_a)], datasheet=sheet("lfp", 2.5)
+    ).quantities[0]
+    assert abs(capacity.value - 2.5) < min(3 * capacity.std, 0.15)
+
+
+def test_a_wild_current_is_passed_over(sheet, nca):
+    log = storage(nca, 1, 0.95)
+    log.current_a[500] = 655.35
+    assert cells.fit(logs=[log], datasheet=sheet("nca", 3)).cell.capacity_ah == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize("gain", [-1, 2, 1000])
+def test_one_bad_log_among_good_ones_is_refused(sheet, nca, gain):
+    good = storage(nca, 1, 0.9)
+    with pytest.raises(InputError, match=r"bad does not fit|would need a cell"):
+        cells.fit(
+            logs=[good, good, replace(good, name="bad", current_a=gain * good.current_a)], datasheet=sheet("nca", 3)
+        )
+
+
+@pytest.mark.parametrize(("rated_ah", "advice"), [(45, "--parallel 2"), (30, "--parallel 3"), (280, "--cell lfp:")])
+def test_a_run_finds_the_size_of_a_pack_whose_load_pauses_for_each_reading(data, rated_ah, advice):
+    log = data("cells/pack_lfp_4s_90ah/charge_then_discharge.csv")
+    assert any(advice in each for each in bms.replay(log, cell=cells.load(f"lfp:{rated_ah}Ah")).summary["warnings"])
+
+
 MISTAKES = [
     ("lfp", 1, "chemistry, since the voltages are those of li-ion"),
     ("nca", -1, "the current's sign"),

@@ -57,6 +57,24 @@ def test_a_datasheet_sets_the_size_the_resistance_and_the_limits(of_sheet):
     assert cell.model_error.resistance_share < cells.load("nmc:4.2Ah").model_error.resistance_share
 
 
+def test_only_limits_that_were_given_can_arm_a_bench(of_sheet):
+    assert "max_discharge_a" in of_sheet('chemistry = "lfp"\ncapacity_ah = 280\nlimits.inferred = []').limits.inferred
+    limits = of_sheet(f"{P42A}min_temperature_c = -40\nmax_temperature_c = 60").limits
+    assert (limits.inferred, limits.charging_range_c) == ((), (0, 60))
+
+
+def test_a_guessed_limit_makes_way_for_a_given_one(of_sheet):
+    limits = of_sheet(
+        'chemistry = "lco"\ncapacity_ah = 3\n[limits]\ncut_off_voltage_v = "2.75 V"\ncharge_voltage_v = 4.35'
+    ).limits
+    assert (limits.min_voltage_v, limits.max_voltage_v) == (2.75, 4.35)
+
+
+@pytest.mark.parametrize("name", ["lfp:2.5", "LFP:2.5ah", "lfp:2500mAh", "lfp:2.5 Ah"])
+def test_a_size_may_be_written_in_the_usual_ways(name):
+    assert cells.load(name).name == "lfp:2.5Ah"
+
+
 def test_a_high_current_rating_means_a_low_resistance(of_sheet):
     energy, power = (of_sheet(f'chemistry = "nca"\ncapacity_ah = 3\nlimits.max_discharge_a = {a}') for a in (6, 24))
     assert energy.resistance_ohm() == pytest.approx(2 * power.resistance_ohm(), rel=0.02)
@@ -87,6 +105,7 @@ def test_a_template_is_near_a_cell_that_it_was_not_made_from(data):
     [
         ("lfp", "as in lfp:100Ah"),
         ("lpf:280Ah", "unknown chemistry 'lpf'"),
+        ("lto:40Ah", "no template for lto"),
         ("lfp:280V", "a charge, such as"),
         ("lfp:0Ah", "capacity_ah"),
         ("lfp:", "capacity_ah"),
