@@ -63,6 +63,7 @@ nav:
       - architecture.md
   - Measurements:
       - accuracy.md
+      - conditions.md
       - speed.md
       - papers.md
   - Python API:

@@ -73,7 +73,13 @@ table(
     "Mean SOC RMSE in points, and how often it was inside 3σ",
     ["Cells", "Datasheet", "Left out", "Logs", "Left out", "Lab", "Counter"],
     [
-        [title, *(f"{rmse:.1f}, {inside:.0%}".replace(", nan%", "") for rmse, inside in np.mean(each, axis=0))]
+        [
+            title,
+            *(
+                f"{rmse:.1f}, {inside:.0%}".replace(", nan%", "").replace("nan", "")
+                for rmse, inside in np.mean(each, axis=0)
+            ),
+        ]
         for title, each in rows.items()
     ],
 )

@@ -1,4 +1,4 @@
-"""What the `default` estimator assumes of a cell before it has seen one. docs/accuracy.md says how it was tuned."""
+"""What the `default` estimator assumes of a cell before it has seen one. docs/conditions.md tells of its tuning."""
 
 import math
 from collections.abc import Mapping, Sequence
