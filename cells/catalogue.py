@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from cells.cell import Cell
-from cells.support.errors import InputError, located
+from cells.support.errors import located, unknown
 from cells.support.files import PathLike
 from cells.support.settings import bundled_names, find_file
 from cells.template import CHEMISTRIES, Rating
@@ -35,7 +35,7 @@ def load(name_or_path: PathLike = "nca-18650") -> Cell:
     """
     if isinstance(name_or_path, str) and not Path(name_or_path).is_file():
         if name_or_path.lower() in CHEMISTRIES:
-            raise InputError(f"give the cell's rated capacity too, as in {name_or_path}:100Ah.")
+            raise unknown("cell", name_or_path, names(), f", or add its rated capacity, as in {name_or_path}:100Ah")
         if given := _chemistry_and_size(name_or_path):
             size = re.sub(r"(?i)(?<=[\d.]) ?(ah)?$", " Ah", given[2])
             with located(name_or_path):

@@ -26,7 +26,7 @@ WIDEST_VARIANCE = 0.25
 _REVIEW_S, _MERGE_S = 600.0, 60.0
 _MOST_MERGE_COST = 0.02
 _LOAD_MEMORY_S = 200.0
-_MISFIT_SIGMAS = 3.0
+_MISFIT_SIGMAS, _JUMP = 3.0, 0.01
 _NOISE_C, _IDLE_C = 0.02, 0.004
 _DEPTH_MEMORY = 10.0  # in travel
 
@@ -158,6 +158,8 @@ def _recentre(bank: Bank, model: Model, cell: int) -> None:
     if own.unmeasured_s > 0.0 and abs(mean[TEMPERATURE] - own.temperature_c) > 0.2:
         own.temperature_c = mean[TEMPERATURE]
         steps.forget(own)  # their expected drops were for the old temperature
+    if abs(mean[SOC]) > _JUMP and own.before_age_s > 0.0:
+        own.before_age_s = math.inf  # a step from an earlier sample would take in this correction
     state[SOC] += mean[SOC]
     for i in range(1, len(state)):
         state[i] += mean[PAST_LOAD] * bank.past_response[cell, i] if model.needs_current[i] else mean[HYSTERESIS]
