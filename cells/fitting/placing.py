@@ -18,7 +18,7 @@ _MOST_STEP_COST, _MOST_GAP_COST = 40.0, 6.0
 
 
 class Placing(NamedTuple):
-    cost: float  # for each independent reading. A good fit has less than 1
+    cost: float  # for each independent reading
     capacity_ah: float
     resistance: float  # as a factor on the cell file's
     start_soc: Floats  # of each stretch

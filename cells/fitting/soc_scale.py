@@ -38,7 +38,7 @@ def settle_capacity_ah(slow: SlowTest, trials: Sequence[Trial]) -> float:
     The more the tests disagree on it, the more the slow test's own counts.
     """
     for trial in trials:
-        moved_ah = np.ptp(_stored_charge_drawn_ah(trial, slow.coulombic_efficiency))
+        moved_ah = np.ptp(stored_charge_drawn_ah(trial, slow.coulombic_efficiency))
         if moved_ah > (1 + _WIDEST_CAPACITY_MISMATCH) * slow.capacity_ah:
             raise InputError(
                 f"{trial.name} moves {moved_ah:.3g} Ah, but {slow.discharge.name} shows a capacity of "
@@ -61,7 +61,7 @@ def settle_capacity_ah(slow: SlowTest, trials: Sequence[Trial]) -> float:
 def implied_capacities_ah(trials: Sequence[Trial], efficiency: float) -> list[float]:
     """Charge drawn over SOC lost, for each test whose SOC is known and moves far enough."""
     return [
-        -float(np.polyfit(trial.soc, _stored_charge_drawn_ah(trial, efficiency), 1)[0])
+        -float(np.polyfit(trial.soc, stored_charge_drawn_ah(trial, efficiency), 1)[0])
         for trial in trials
         if np.ptp(trial.soc) >= _LEAST_SOC_SWING
     ]
@@ -75,7 +75,7 @@ def own_capacity_ah(trial: Trial, efficiency: float, otherwise_ah: float) -> flo
 def with_soc(trial: Trial, slow: SlowTest, capacity_ah: float, start_soc: float | None = None) -> Trial:
     """The test with its SOC: soc_ref where it has one, or else counted from the start given or found."""
     if np.isnan(trial.soc).all():
-        drawn = _stored_charge_drawn_ah(trial, slow.coulombic_efficiency) / capacity_ah
+        drawn = stored_charge_drawn_ah(trial, slow.coulombic_efficiency) / capacity_ah
         if start_soc is None:
             start_soc = _start_soc(replace(trial, soc=-drawn), slow, capacity_ah)
         trial = replace(trial, soc=start_soc - drawn)
@@ -88,7 +88,7 @@ def with_soc(trial: Trial, slow: SlowTest, capacity_ah: float, start_soc: float 
     return replace(trial, first_hysteresis=float(trial.soc[0] >= _FULL))
 
 
-def _stored_charge_drawn_ah(trial: Trial, efficiency: float) -> np.ndarray:
+def stored_charge_drawn_ah(trial: Trial, efficiency: float) -> np.ndarray:
     return replace(trial, current_a=np.where(trial.current_a < 0, efficiency, 1.0) * trial.current_a).drawn_ah
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cells.cell import Cell
 from cells.fitting.lab_test import Trial
+from cells.fitting.soc_scale import stored_charge_drawn_ah
 from cells.support.arrays import Flags, Floats, Ints
 
 _SHORTEST_GAP_S, _GAP_INTERVALS = 600.0, 5.0
@@ -58,7 +59,7 @@ def cut(cell: Cell, logs: Sequence[Trial], most_rows: int) -> Stretches:
     readings, stretches, count = [], [], 0
     for number, ((log, gaps), weight) in enumerate(zip(parked, weights, strict=True)):
         hours = np.r_[0, np.cumsum(np.diff(log.time_s) * ~gaps)] / 3600
-        doubt_ah2, drawn_ah = _count_variance_ah2(log, gaps), _stored_drawn_ah(log, cell)
+        doubt_ah2, drawn_ah = _count_variance_ah2(log, gaps), stored_charge_drawn_ah(log, cell.coulombic_efficiency)
         firsts = np.array(list(_first_rows(log.time_s, gaps, doubt_ah2 / cell.capacity_ah**2)))
         chance = np.minimum(weight * per_weight, 1)
         rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
@@ -89,10 +90,6 @@ def states(cell: Cell, log: Trial) -> Floats:
     if cell.circuit and cell.circuit.hysteresis:  # a cell gets full by charging
         start[-1] = float(log.voltage_v[np.isfinite(log.voltage_v)][0] > cell.ocv_v(0.9))
     return simulate(cell.compile(), start, log.time_s, log.current_a, log.temperature_c)[0]
-
-
-def _stored_drawn_ah(log: Trial, cell: Cell) -> Floats:
-    return replace(log, current_a=np.where(log.current_a < 0, cell.coulombic_efficiency, 1.0) * log.current_a).drawn_ah
 
 
 def _parked_in_gaps(log: Trial, size_ah: float) -> tuple[Trial, Flags]:
