@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
@@ -13,8 +14,9 @@ from pydantic import Field
 from cells.support.aliases import keyword_aliases
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
-from cells.support.settings import Settings, format_version
+from cells.support.settings import Seconds, Settings, format_version
 from hal.messages import Command, Contactor, Sample
+from hal.segments import Segment, Trace
 
 if TYPE_CHECKING:
     from cells import Cell
@@ -100,6 +102,19 @@ class Simulation(Protocol[Fault]):
 
     def set_ambient(self, ambient_c: float) -> None: ...
 
+    def divide_period(self, segments: Sequence[Segment]) -> None:
+        """Have the next period go through these, if its command lets the first one's setpoint through."""
+
+    @property
+    def trace(self) -> Trace | None:
+        """What truly happens from the last sample to the next, if that period is divided."""
+
+    def preview(self, segments: Sequence[Segment]) -> tuple[Trace, Floats]:
+        """What the next period would bring if it began with these, and what the sensors would read as they end."""
+
+    def truth(self) -> dict[str, Any]:
+        """The cells' true health, for the summary."""
+
     def inject(self, fault: Fault) -> None:
         """Have a fault begin when its time comes."""
 
@@ -127,6 +142,7 @@ class BenchOptions(Settings):
     series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
     parallel: int | None = Field(default=None, ge=1, le=MOST_CELLS)
     no_temperature: bool = False  # the user knows that there is no sensor, and will drive it all the same
+    link_loss_s: Seconds | None = Field(default=None, gt=0)  # a run waits this long for a lost link, with no current
     folder: Path = Field(default=Path(), exclude=True)  # the bench file's, where its relative paths start
 
 
@@ -150,6 +166,7 @@ class Bench(ABC):
     simulation: Simulation[Any] | None = None
     always_real = False  # known before it is opened, so that a missing --arm is named before a missing port
     has_reference = False  # whether `reference_soc` knows anything
+    stop_delay_s = 0.0  # how long a setpoint outlasts its period when commands stop, on the bench's clock
 
     def __init__(self, info: BenchInfo, options: BenchOptions | None = None) -> None:
         self.info = info

@@ -69,6 +69,10 @@ def bench_options(bench: PathLike, **options: Any) -> tuple[type[Bench], Any]:
     for key in ("seed", "start_soc"):  # every caller may pass these, and only a simulation has a use for them
         if key not in kind.Options.model_fields:
             given.pop(key, None)
+    if given.get("realistic") and "realistic" not in kind.Options.model_fields:
+        raise InputError(
+            f"only the simulated bench can be made realistic, and {bench} is none. For `bms serve`, say so there."
+        )
     with located(bench):
         return kind, kind.Options.parse(merged(stated, given))
 

@@ -46,6 +46,7 @@ class ProtocolBench(Bench):
             raise
         super().__init__(replace(hello.info(link.name, real=True), paced=not greeting.lockstep), options)
         self._timeout_s = options.timeout_s or max(2.0, 3 * self.info.period_s)
+        self.stop_delay_s = 0.0 if greeting.lockstep else hello.watchdog_ms / 1e3
         self._calibration, self._command_number = Calibration(hello), greeting.last_command
         self._unsent: list[Packet] = []  # in lock step, a command goes with the request that follows it
         self._first_command: int | None = None

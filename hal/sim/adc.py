@@ -8,17 +8,27 @@ from cells import Cell
 from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError
 from hal.kernels.adc import digitise
+from hal.sim.model_errors import bounded_normal
 from hal.sim.options import AdcOptions
 
 _NOISE_ROWS = 128
+# Standard deviations of a realistic sensor's errors: for the current (its offset in C), a voltage and a temperature.
+_GAIN_STDS, _OFFSET_STDS = (0.003, 0.0002, 0.0), (0.001, 0.001, 0.3)
 
 
 class Adc:
     """Channels for the current, each voltage and each temperature. `scale`, `offset` and `top` calibrate them."""
 
     def __init__(
-        self, options: AdcOptions, cell: Cell, series: int, parallel: int, random: np.random.Generator
+        self,
+        options: AdcOptions,
+        cell: Cell,
+        series: int,
+        parallel: int,
+        random: np.random.Generator,
+        errors: np.random.Generator | None,
     ) -> None:
+        """`errors` draws the gains and offsets of realistic sensors."""
         widest_a = 2 * parallel * max(cell.limits.max_discharge_a, cell.limits.max_charge_a)
         kinds = {
             "current": (options.current, (-widest_a, widest_a), parallel * cell.capacity_ah / 1000),
@@ -34,6 +44,11 @@ class Adc:
             noise = usual_noise if channel.noise is None else channel.noise
             rows.append(((high - low) / top, low, top, channel.gain, channel.offset, noise))
         scale, low, tops, gain, error, self._noise_std = np.repeat(rows, [1, series, series], axis=0).T.copy()
+        if errors:
+            stds = np.repeat([_GAIN_STDS, _OFFSET_STDS], [1, series, series], axis=1)
+            stds[1, 0] *= parallel * cell.capacity_ah
+            more_gain, more_error = stds * bounded_normal(errors, stds.shape)
+            gain, error = gain * (1 + more_gain), error + more_error
         # A hello carries the calibration as 32-bit floats.
         self.scale, self.offset = (values.astype(np.float32).astype(float) for values in (scale, low))
         self.top = tops.astype(np.int64)
@@ -46,6 +61,10 @@ class Adc:
             noise[channels] = 0.0
         digitise(values, noise, self._per_unit, self._at_zero, self.top, counts)
         return counts
+
+    def without_noise(self, values: Floats) -> Floats:
+        """What the calibrated channels would read, on average."""
+        return np.asarray((values * self._per_unit + self._at_zero) * self.scale + self.offset)
 
     def _noise_rows(self, random: np.random.Generator) -> Iterator[Floats]:
         while True:

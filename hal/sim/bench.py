@@ -6,7 +6,7 @@ import numpy as np
 
 import cells
 from cells.support.arrays import Floats
-from hal.bench import Bench
+from hal.bench import Bench, BenchInfo
 from hal.messages import Command, Sample
 from hal.raw import Calibration
 from hal.sim.options import SimOptions
@@ -20,16 +20,29 @@ class SimBench(Bench):
     has_reference = True
 
     def __init__(self, options: SimOptions, cell: cells.Cell) -> None:
-        self.simulation = self._rig = Rig(cell, options)
-        self._calibration = Calibration(self._rig.hello)
-        super().__init__(self._rig.hello.info("sim", real=False), options)
+        self._cell = cell
+        super().__init__(self._build(options), options)
 
     @classmethod
     def from_options(cls, options: SimOptions, cell: cells.Cell | None) -> Bench:
         return cls(options, cell or cells.load())
 
     def reference_soc(self) -> Floats:
-        return self._rig.plant.soc
+        return self._rig.true_soc
+
+    def default_to_size(self, series: int | None, parallel: int | None) -> None:
+        """Take each count that the bench's own options leave open, unless it has run already."""
+        stated = self.options
+        series = stated.series or (None if stated.cells.count else series)
+        size = {"series": series, "parallel": stated.parallel or parallel}
+        if self._time_s == -math.inf and (sized := stated.model_copy(update=size)) != stated:
+            self.info, self.options = self._build(sized), sized
+
+    def _build(self, options: SimOptions) -> BenchInfo:
+        self.simulation = self._rig = Rig(self._cell, options)
+        hello = self._rig.hello
+        self._calibration, self.stop_delay_s = Calibration(hello), hello.watchdog_ms / 1e3 - hello.period_us / 1e6
+        return hello.info("sim", real=False)
 
     def _read(self) -> Sample:
         raw = self._rig.tick()

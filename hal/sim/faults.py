@@ -132,10 +132,12 @@ class WeakCell(_CellFault):
 
     def switch(self, target: FaultTarget, on: bool) -> None:
         for field, factor in (("capacity", self.capacity), ("resistance", self.resistance)):
-            target.plant.cells[field][self.cell - 1] *= factor if on else 1 / factor
+            target.plant.group(self.cell)[field] *= factor if on else 1 / factor
 
 
 class SelfDischarge(_CellFault):
+    """An internal short. All of its power heats the cell."""
+
     current: float | str
 
     @model_validator(mode="after")
@@ -147,7 +149,7 @@ class SelfDischarge(_CellFault):
 
     def switch(self, target: FaultTarget, on: bool) -> None:
         leak_a = target.amps(self.current) / target.plant.parallel
-        target.plant.cells[self.cell - 1].leak_a += leak_a if on else -leak_a
+        target.plant.group(self.cell)["leak_a"] += leak_a if on else -leak_a
 
 
 class Overheating(_CellFault):
@@ -155,7 +157,7 @@ class Overheating(_CellFault):
 
     def switch(self, target: FaultTarget, on: bool) -> None:
         heater_w = self.power / target.plant.parallel
-        target.plant.cells[self.cell - 1].heater_w += heater_w if on else -heater_w
+        target.plant.group(self.cell)["heater_w"] += heater_w if on else -heater_w
 
 
 class WeldedContactor(Fault):

@@ -2,13 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from cells import Cell
 from cells.support.settings import Amps, Celsius, Fraction, Seconds, Settings, Volts, Watts, measured_in
 from hal.bench import BenchOptions
 
 Factor = Annotated[float, Field(ge=0.05, le=100)]
+# For an optional table: true turns it on with its defaults.
+_OR_SWITCH = BeforeValidator(lambda given: {} if given is True else None if given is False else given)
 
 
 class Spread(Settings):
@@ -17,6 +19,23 @@ class Spread(Settings):
     capacity: Fraction = Field(default=0.02, le=0.9)
     resistance: Fraction = Field(default=0.05, le=0.9)
     soc: Fraction = 0.005
+
+
+class ParallelSpread(Settings):
+    """How far the cells of a parallel group lie either side of the group's values."""
+
+    capacity: Fraction = Field(default=0.02, le=0.9)
+    resistance: Fraction = Field(default=0.1, le=0.9)
+
+
+class Ageing(Settings):
+    """How fast the cells wear. Each fade is a fraction of the capacity, at 25 °C."""
+
+    fade_per_1000_cycles: Fraction = 0.2
+    fade_in_first_year: Fraction = 0.02
+    activation_energy_j_per_mol: Annotated[float, measured_in("J/mol")] = Field(default=30_000.0, ge=0, le=2e5)
+    resistance_per_fade: float = Field(default=1.5, ge=0, le=100)
+    spread: Fraction = 0.2  # of each cell's rate, either side of these
 
 
 class EachCell(Settings):
@@ -81,12 +100,21 @@ class SimOptions(BenchOptions):
     seed: int = Field(default=0, ge=0)
     plant: Literal["model", "pybamm"] = "model"
     true_cell: str | Cell | None = None  # the cell to simulate, if not the one that the pack manager is told of
+    realistic: bool = False
     period_s: Seconds = Field(default=1.0, ge=1e-4, le=600)
     start_soc: Fraction | None = None
     ambient_c: Celsius | None = None
     bleed_a: Amps = Field(default=0.1, ge=0)  # at half charge: the bleed is a resistor
     spread: Spread = Spread()
     cells: EachCell = EachCell()
+    parallel_spread: Annotated[ParallelSpread | None, _OR_SWITCH] = None
+    ageing: Annotated[Ageing | None, _OR_SWITCH] = None
+    neighbour_w_per_k: Annotated[float, measured_in("W/K")] = Field(default=0.0, ge=0, le=1000)
     supply: Supply = Supply()
     load: Load = Load()
     adc: AdcOptions = AdcOptions()
+
+    def is_own_model(self, cell: Cell) -> bool:
+        """Whether the simulated cells obey the very equations that an estimator is given for `cell`."""
+        same_cell = self.true_cell is None or self.true_cell in (cell, cell.name)
+        return same_cell and self.plant == "model" and not self.realistic

@@ -110,20 +110,25 @@ class P2dCell:
 class P2dPlant(Plant):
     """The voltages are PyBaMM's. The single-particle model runs beside it, for the supply and load to regulate on."""
 
-    def __init__(self, cell: Cell, options: SimOptions, period_s: float, random: np.random.Generator) -> None:
+    def __init__(self, cell: Cell, options: SimOptions, random: np.random.Generator) -> None:
         parameter_values(cell, 1.0)  # refuses a cell or an install that cannot do this
         assert cell.spm
-        super().__init__(cell, options, period_s, random)
-        self._cell, self._period_s, self._contact_ohm = cell, period_s, cell.spm.resistance_ohm
+        if options.parallel_spread:
+            raise InputError("the pybamm plant cannot share current between cells. Leave parallel_spread out.")
+        super().__init__(cell, options, random)
+        self._cell, self._contact_ohm = cell, cell.spm.resistance_ohm
         self._full_models: list[P2dCell] = []
 
-    def tick(self, dt_s: float, setpoint: Setpoint, out: Floats) -> bool:
+    def tick(self, dt_s: float, setpoint: Setpoint, hold_s: float, out: Floats) -> bool:
+        if self.is_copy or not hold_s:  # PyBaMM's model can only go forward, and has no copy
+            return super().tick(dt_s, setpoint, hold_s, out)
         self._full_models = self._full_models or [P2dCell(self._cell, soc) for soc in self.soc]
-        limited = super().tick(dt_s, setpoint, out)
+        limited = super().tick(dt_s, setpoint, hold_s, out)
         for number, (model, cell) in enumerate(zip(self._full_models, self.cells, strict=True)):
             drawn_a = (cell.current_a + cell.leak_a) / cell.capacity
-            voltage_v = model.step(self._period_s, drawn_a, cell.temperature_c)
+            voltage_v = model.step(hold_s, drawn_a, cell.temperature_c)
             voltage_v -= self._contact_ohm * cell.resistance * cell.current_a
+            voltage_v += cell.error_v - cell.drop_v * cell.drop_error / (1 + cell.drop_error)
             cell.offset_v += voltage_v - cell.voltage_v
             out[1 + number] = cell.voltage_v = voltage_v
         return limited

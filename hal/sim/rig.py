@@ -1,14 +1,18 @@
 """The simulated DSP: it takes commands, ticks at a fixed rate, and reports raw counts."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cells import Cell, load, names
+from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
 from cells.support.errors import InputError
 from hal.messages import Command, Contactor, Setpoint
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
+from hal.segments import Segment, Trace
 from hal.sim.adc import Adc
 from hal.sim.faults import Fault, FaultTarget, Schedule
 from hal.sim.options import SimOptions
@@ -23,13 +27,13 @@ class Rig:
 
     def __init__(self, cell: Cell, options: SimOptions) -> None:
         self._options, period_us = options, round(options.period_s * 1e6)
-        for_cells, for_noise = np.random.default_rng(options.seed).spawn(2)
+        for_cells, for_noise, for_sensors = np.random.default_rng(options.seed).spawn(3)
         if isinstance(true_cell := options.true_cell or cell, str):
             true_cell = load(true_cell if true_cell in names() else options.folder / true_cell)
         cell = true_cell
-        self.plant = (P2dPlant if options.plant == "pybamm" else Plant)(cell, options, period_us / 1e6, for_cells)
+        self.plant = (P2dPlant if options.plant == "pybamm" else Plant)(cell, options, for_cells)
         series, parallel = self.plant.series, self.plant.parallel
-        self._adc = Adc(options.adc, cell, series, parallel, for_noise)
+        self._adc = Adc(options.adc, cell, series, parallel, for_noise, for_sensors if options.realistic else None)
         self.hello = Hello(
             series,
             parallel,
@@ -45,6 +49,10 @@ class Rig:
         self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
         self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
         self.contactor_closed, self.true_current_a = False, 0.0
+        self.trace: Trace | None = None
+        self._segments: Sequence[Segment] = ()
+        self._behind_s = 0.0  # how far the plant has yet to advance to the next sample
+        self._sampled_soc = self.plant.soc  # kept only while the plant is ahead of the last sample
         self._target = FaultTarget(self.plant, cell.capacity_ah * parallel)
         self._faults, self._heard_us = Schedule(self._target), 0
         self.pending_events = self._faults.pending_events
@@ -67,6 +75,28 @@ class Rig:
 
     def set_ambient(self, ambient_c: float) -> None:
         self.plant.set_ambient(ambient_c)
+
+    @property
+    def true_soc(self) -> Floats:
+        """Each group's, at the last sample."""
+        return self._sampled_soc if self.trace else self.plant.soc
+
+    def truth(self) -> dict[str, Any]:
+        return self.plant.truth()
+
+    def divide_period(self, segments: Sequence[Segment]) -> None:
+        self._segments = () if self.unplugged else segments
+
+    def preview(self, segments: Sequence[Segment]) -> tuple[Trace, Floats]:
+        trace, time_s = self.trace, self._ticks * self.hello.period_us / 1e6
+        if segments:
+            plant, readings = self.plant.copy(), np.empty(len(self._readings))
+            plant.tick(self._behind_s, segments[0].setpoint, segments[0].duration_s, readings)
+            trace = _follow(plant, segments, time_s, readings)[0]
+        assert trace
+        readings = trace.readings[-1].copy()
+        self._faults.distort(time_s, readings)
+        return trace, self._adc.without_noise(readings)
 
     def inject(self, fault: Fault) -> None:
         fault.require_fit(self.plant.series)
@@ -107,10 +137,33 @@ class Rig:
             self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
         self._bleeding = bleeding
         closed = contactor == Contactor.CLOSED or (self.contactor_closed and self._target.welded > 0)
-        dt_s = self.hello.period_us / 1e6 if self._ticks else 0.0
-        limited = self.plant.tick(dt_s, setpoint if closed else _NO_CURRENT, self._readings)
+        segments, self._segments, period_s = self._segments, (), self.hello.period_us / 1e6
+        if segments and contactor == Contactor.CLOSED and setpoint == segments[0].setpoint:
+            limited = self.plant.tick(self._behind_s, setpoint, segments[0].duration_s, self._readings)
+            self._sampled_soc = self.plant.soc
+            self.trace, limited_later = _follow(self.plant, segments, time_us / 1e6, self._readings)
+            self._behind_s, limited = 0.0, limited or limited_later
+            self._command = self._command._replace(setpoint=segments[-1].setpoint)  # which goes on if commands stop
+        else:
+            limited = self.plant.tick(self._behind_s, setpoint if closed else _NO_CURRENT, period_s, self._readings)
+            self._behind_s, self.trace = period_s, None
         self.contactor_closed, self.true_current_a = closed, self._readings.item(0)
         flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
         self._ticks += 1
         frozen = faults.distort(time_us / 1e6, self._readings) if faults.active else ()
         return RawSample(time_us, self._adc.convert(self._readings, frozen), flags, bleeding)
+
+
+def _follow(plant: Plant, segments: Sequence[Segment], time_s: float, first: Floats) -> tuple[Trace, bool]:
+    """Run a plant to the end of the segments. It has begun the first one already, with the readings `first`.
+
+    Also returns whether the rig was at its own limit.
+    """
+    readings, limited = np.empty((2 * len(segments), len(first))), False
+    readings[0] = first
+    for number, (setpoint, duration_s) in enumerate(segments):
+        if number:
+            limited |= plant.tick(0.0, setpoint, duration_s, readings[2 * number])
+        plant.tick(duration_s, setpoint, 0.0, readings[2 * number + 1])
+    edges_s = time_s + np.cumsum([0.0, *(segment.duration_s for segment in segments)])
+    return Trace(np.repeat(edges_s, 2)[1:-1], readings), limited
