@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from cells.support.arrays import Floats
 from cells.support.errors import located
 from cells.support.events import Event
+from hal.segments import Trace
 from scenarios.checks import End, Reaction, Run, Verdict
 from scenarios.scenario import Scenario
+
+LINK_TRIPS = frozenset({"lost-link", "stale-voltage", "stale-current", "stale-temperature"})
 
 
 class CheckSuite:
@@ -17,7 +20,7 @@ class CheckSuite:
             with located(f"{scenario.name}: check {number} ('{check}')"):
                 self._evaluators.append(check.evaluator(run))
         self.expected_trips = {check.trips for check in scenario.checks if isinstance(check, Reaction) and check.trips}
-        self._tripped: dict[str, None] = {}
+        self._tripped: dict[str, float] = {}  # when each first did
         self._origin_s, self.last_trip_s = math.nan, -math.inf  # the second on the bench's clock
 
     def take_block(self, block: Mapping[str, Floats]) -> None:
@@ -25,9 +28,18 @@ class CheckSuite:
         for evaluator in self._evaluators:
             evaluator.take_block(block, time_s)
 
+    def take_trace(self, trace: Trace) -> None:
+        for evaluator in self._evaluators:
+            evaluator.take_trace(trace, trace.time_s - self._origin(trace.time_s[0]))
+
     def take_event(self, event: Event) -> None:
         if event["kind"] == "trip":
-            self._tripped[event["fault"]], self.last_trip_s = None, event["time_s"]
+            self.last_trip_s = event["time_s"]
+            self._tripped.setdefault(event["fault"], self.last_trip_s)
+        if "silent_since_s" in event:  # the run has gone on after a lost link, so those trips have ended nothing
+            for name in LINK_TRIPS & self._tripped.keys():
+                if self._tripped[name] >= event["silent_since_s"]:
+                    del self._tripped[name]
         for evaluator in self._evaluators:
             evaluator.take_event(event, event["time_s"] - self._origin(event["time_s"]))
 

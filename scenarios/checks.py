@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal, Self
@@ -15,6 +15,7 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
 from cells.support.events import Event
 from cells.support.settings import Seconds, Settings
+from hal.segments import Trace
 from scenarios.coverage import Coverage
 
 _UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
@@ -30,7 +31,7 @@ class Run:
     series: int
     sensors: int
     has_reference: bool
-    first_fault_s: float
+    first_fault_s: Callable[[], float]  # known only at the end, since a step may inject it
     stale_after_s: float
     temperature_stale_after_s: float
 
@@ -54,6 +55,8 @@ class CheckEvaluator:
     """Follows one run for one check. Times count from the first sample."""
 
     def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None: ...
+
+    def take_trace(self, trace: Trace, time_s: Floats) -> None: ...
 
     def take_event(self, event: Event, time_s: float) -> None: ...
 
@@ -156,6 +159,14 @@ class _BoundEvaluator(CheckEvaluator):
         held = self._coverage.latest[None] if self._coverage and bound.at_end else None
         self._take_window(values[first:stop] if held is None else held, time_s[first:stop])
 
+    def take_trace(self, trace: Trace, time_s: Floats) -> None:
+        """The truth between two samples can break a bound, but cannot stand in for a missing reading."""
+        bound = self._bound
+        if self._coverage and not bound.at_end:
+            inside = (time_s >= bound.after) & (time_s <= (bound.before or math.inf))
+            values = trace.signal(bound.signal)[inside]
+            self._take_window(values[:, bound.cell - 1 : bound.cell] if bound.cell else values, time_s[inside])
+
     def _take_window(self, values: Floats, time_s: Floats) -> None:
         if count := int((~np.isnan(values)).sum()):
             self._squares, self._count = self._squares + float(np.nansum(values**2)), self._count + count
@@ -230,12 +241,12 @@ class Reaction(Settings):
     def evaluator(self, run: Run) -> CheckEvaluator:
         if (protection := str(self.trips or self.warns)) not in run.protections:
             raise unknown("protection", protection, run.protections)
-        return _ReactionEvaluator(self, run.first_fault_s if self.after is None else self.after)
+        return _ReactionEvaluator(self, run.first_fault_s)
 
 
 class _ReactionEvaluator(CheckEvaluator):
-    def __init__(self, reaction: Reaction, after_s: float) -> None:
-        self._reaction, self._after_s, self._first_s = reaction, after_s, math.inf
+    def __init__(self, reaction: Reaction, first_fault_s: Callable[[], float]) -> None:
+        self._reaction, self._first_fault_s, self._first_s = reaction, first_fault_s, math.inf
         self._awaited = ("trip", reaction.trips) if reaction.trips else ("warning", reaction.warns)
 
     def take_event(self, event: Event, time_s: float) -> None:
@@ -243,7 +254,8 @@ class _ReactionEvaluator(CheckEvaluator):
             self._first_s = min(self._first_s, time_s)
 
     def verdict(self, end: End) -> Verdict:
-        delay_s, within_s = round(self._first_s - self._after_s, 6), self._reaction.within
+        after_s = self._first_fault_s() if self._reaction.after is None else self._reaction.after
+        delay_s, within_s = round(self._first_s - after_s, 6), self._reaction.within
         if math.isinf(delay_s):
             return Verdict(str(self._reaction), False, "it never did")
         found = f"it did after {delay_s:g} s" if delay_s >= 0 else f"it did {-delay_s:g} s too early"

@@ -1,12 +1,14 @@
 """The steps that take no time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from cells.support import units
 from cells.support.errors import InputError
 from hal import Setpoint
+from hal.sim.faults import parse_fault
 from scenarios.session import Session
 from scenarios.steps import Step
 
@@ -27,10 +29,37 @@ class SetAmbient(Step):
     def play(self, session: Session) -> Iterator[Setpoint]:
         if session.simulation:
             session.simulation.set_ambient(self.ambient_c)
-            session.tell("step", self.as_written())
+            session.begin(self.as_written())
         else:
             session.tell("alert", f"'{self}' was passed over: {session.bench.name} cannot set it.")
-            session.skipped[session.place] = f"{session.bench.name} cannot set the ambient temperature"
+            session.skip(self, f"{session.bench.name} cannot set the ambient temperature")
+        yield from ()
+
+
+class Inject(Step):
+    """A fault's table among the steps. Its `at` counts from the time when the next step's current begins."""
+
+    moves_charge = False
+
+    def __init__(self, written: object) -> None:
+        self.fault = parse_fault(written)
+
+    def __str__(self) -> str:
+        return f"Inject {self.fault}"
+
+    def as_written(self) -> dict[str, Any]:
+        return self.fault.as_dict()
+
+    def limit_violations(self, session: Session) -> list[str]:
+        self.fault.require_fit(session.bench.series)
+        return []
+
+    def play(self, session: Session) -> Iterator[Setpoint]:
+        assert session.simulation
+        next_s = session.now_s + session.paused_s + session.bench.period_s
+        session.begin(str(self))
+        session.faults.append(self.fault.model_copy(update={"at": next_s + self.fault.at}))
+        session.simulation.inject(session.faults[-1])
         yield from ()
 
 
@@ -43,7 +72,7 @@ class ResetTrips(Step):
         return "Reset trips"
 
     def play(self, session: Session) -> Iterator[Setpoint]:
-        session.tell("step", self.as_written())
+        session.begin(self.as_written())
         session.reset_trips()
         yield from ()
 

@@ -1,6 +1,7 @@
 """The steps whose load changes as they go."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,20 +14,23 @@ from cells.support.errors import InputError
 from cells.support.files import PathLike
 from cells.support.units import is_number
 from hal import Mode, Setpoint, read_log
+from hal.logs.sign import ASSUMED
 from scenarios import road_load
 from scenarios.amounts import Rate
-from scenarios.session import Session
+from scenarios.session import RESOLUTION_S, Session
 from scenarios.steps import Action, Until, limit_a, rate_violations
 from scenarios.stops import FALLING
 from scenarios.waveform import Waveform
 
 _folder = ContextVar[Path | None]("folder", default=None)
+_STATE_THE_SIGN = "To state the sign, add 'with discharge positive' or 'with charge positive' to the step."
+_HEADINGS = "Head its columns 'Time (s)' and either 'Current (A)' or 'Power (W)', or with the units that they have."
 
 
 @contextmanager
-def profiles_beside(scenario_file: Path) -> Iterator[None]:
+def profiles_beside(scenario_file: Path | None) -> Iterator[None]:
     """Inside, a profile's path starts from that file's folder."""
-    token = _folder.set(scenario_file.parent)
+    token = _folder.set(scenario_file and scenario_file.parent)
     try:
         yield
     finally:
@@ -59,7 +63,14 @@ class Profile(Action):
         return [scale * each / volts for each in self.shape.extremes]
 
     def _end_s(self, session: Session) -> float:
-        return math.inf if self.laps else self.shape.duration_s - session.bench.period_s / 2
+        slack_s = RESOLUTION_S if session.simulation else session.bench.period_s / 2
+        return math.inf if self.laps else self.shape.duration_s - slack_s
+
+    def _value(self, session: Session, elapsed_s: float) -> float:
+        """A simulation follows each row. A real bench gets the mean of its period."""
+        if session.simulation:
+            session.end_within(self.shape.steady_for_s(elapsed_s, RESOLUTION_S))
+        return self.shape.mean(elapsed_s, session.span_s)
 
 
 class Drive(Profile):
@@ -71,7 +82,7 @@ class Drive(Profile):
         cycle: The cycle's name, such as `udds` or `us06`.
         at: Its peak: a C-rate, or the pack's current or power with its unit.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"3.0 V"`, a function of the `bms.Status`, or a list. The first one met ends it.
         within_limits: Keeps the current within the pack's state of power (SOP).
 
     Raises:
@@ -106,7 +117,7 @@ class Drive(Profile):
         return max(super()._time_limit_s(session), 2 * 3600 * session.capacity_ah / mean_a)
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
-        limits, period_s = session.cell.limits, session.bench.period_s
+        limits = session.cell.limits
         mode, peak, ceiling_v = self.rate.mode, self.rate.of_pack(session), limits.full_voltage_v
         end_s = self._end_s(session)
         regeneration_a, (coldest_c, hottest_c) = limits.max_charge_a * session.bench.parallel, limits.charging_range_c
@@ -115,21 +126,23 @@ class Drive(Profile):
             if elapsed_s >= end_s:
                 return None
             barred = session.reading.coldest_c < coldest_c or session.reading.hottest_c > hottest_c
-            value = peak * self.shape.mean(elapsed_s, period_s)
+            value = peak * self._value(session, elapsed_s)
             return Setpoint(mode, value, math.inf, 0.0 if barred else regeneration_a, ceiling_v)
 
         return setpoint_at
 
 
 class Follow(Profile):
-    """Play a log's current, or else its `power_w`: once, or repeated until a duration or a stop.
+    """Play a file's current, or else its power: once, or repeated until a duration or a stop.
 
     Args:
         path: The file. Its last row gives only the time of its end.
         times: A factor on its values. A negative one reverses their sign.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"3.0 V"`, a function of the `bms.Status`, or a list. The first one met ends it.
         within_limits: Keeps the current within the pack's state of power (SOP).
+        positive: Which is positive in the file: `"discharge"` or `"charge"`. If the file does not show that and this
+            is left out, it is discharge, with a warning.
 
     Raises:
         InputError: The file or an argument cannot be read, or a row has no value.
@@ -143,11 +156,18 @@ class Follow(Profile):
         duration: str | float | None = None,
         until: Until = (),
         within_limits: bool = False,
+        positive: str | None = None,
     ) -> None:
         if not is_number(times) or not times:
             raise InputError(f"a profile is scaled by a number other than zero, not {times!r}.")
         self.source = (_folder.get() or Path()) / path
-        log = read_log(self.source, profile=True)
+        try:
+            log = read_log(self.source, profile=True, positive=positive)
+        except InputError as error:
+            raise InputError(_for_a_profile(str(error))) from None
+        self.assumptions = tuple(_for_a_profile(each) for each in log.warnings if "(--" in each)
+        if ASSUMED in log.metadata["sign"]:
+            self.assumptions += (f"a positive value in {path} is taken for discharge. {_STATE_THE_SIGN}",)
         by_power = log.power_w is not None and np.isnan(log.current_a).all()
         values = times * (log.power_w if by_power and log.power_w is not None else log.current_a)[:-1]
         if log.duration_s <= 0 or np.isnan(values).any():
@@ -156,7 +176,10 @@ class Follow(Profile):
         net = self.shape.mean(0.0, log.duration_s)
         self.needs_load, self.needs_supply = bool(values.max() > 0), bool(values.min() < 0)
         self.direction = -int(np.sign(net))
-        super().__init__(f'Follow "{path}"' + f" times {times:.12g}" * (times != 1), duration, until, within_limits)
+        head = (
+            f'Follow "{path}"' + f" times {times:.12g}" * (times != 1) + f" with {positive} positive" * bool(positive)
+        )
+        super().__init__(head, duration, until, within_limits)
 
     def limit_violations(self, session: Session) -> list[str]:
         extremes_a = [] if self.within_limits else self._extremes_a(session)
@@ -171,5 +194,14 @@ class Follow(Profile):
         return super()._time_limit_s(session) + self.shape.duration_s
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
-        period_s, end_s = session.bench.period_s, self._end_s(session)
-        return lambda at_s: Setpoint(self._mode, self.shape.mean(at_s, period_s)) if at_s < end_s else None
+        end_s = self._end_s(session)
+        return lambda at_s: Setpoint(self._mode, self._value(session, at_s)) if at_s < end_s else None
+
+
+def _for_a_profile(message: str) -> str:
+    """The log reader's advice names flags that a scenario has no use for."""
+    if "(--positive" in message:
+        return re.sub(r"(?:If it is unsigned|Say which it is).*", _STATE_THE_SIGN, message)
+    if "(--" in message:
+        return re.sub(r"(?:Name|If not,|If \S+ is one|Say) [^.]*\(--.*", "", message).rstrip() + f" {_HEADINGS}"
+    return message

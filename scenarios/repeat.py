@@ -1,6 +1,7 @@
 """Lists of steps, and repeating them."""
 
-from collections.abc import Generator, Iterable, Iterator, Mapping
+import math
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -9,6 +10,7 @@ from pydantic import Field, StrictBool, StrictInt
 from cells.support.errors import InputError, located
 from cells.support.settings import Settings
 from hal import Setpoint
+from scenarios.instant_steps import Inject
 from scenarios.sentences import parse_sentence
 from scenarios.session import Place, Session
 from scenarios.steps import Ending, Step, Until, parse_duration_s
@@ -29,7 +31,7 @@ class Repeat(Step):
         steps: Step objects or their sentences.
         times: How many rounds.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"3.0 V"`, a function of the `bms.Status`, or a list. The first one met ends it.
         finish_round: A duration or a stop ends it after the round, and not at once.
 
     Raises:
@@ -72,30 +74,40 @@ class Repeat(Step):
 
     def play(self, session: Session) -> Iterator[Setpoint]:
         # A counted repeat is bounded by its steps' own time limits.
-        ending = Ending(session, self, self.duration_s, float("inf") if self.times else OPEN_TIME_LIMIT_S)
-        place, rounds, reason = session.place, 0, ending.reason()
-        session.progress.append(lambda: max(ending.progress(), rounds / (self.times or MOST_ROUNDS)))
-        try:
-            while not reason and rounds != self.times:
-                round_start_s, session.rounds[place] = session.reading.time_s, rounds + 1
-                with closing(play_steps(self.steps, place, session)) as setpoints:
-                    for setpoint in setpoints:
-                        yield setpoint
-                        if (reason := reason or ending.reason()) and not self.finish_round:
-                            break
-                rounds += 1
-                if session.reading.time_s == round_start_s:
-                    reason = "a round with nothing left to do"
-        finally:
-            session.progress.pop()
-        session.tell("step-end", f"ended on {reason or 'its count'}", step=str(self), rounds=rounds)
+        with Ending(session, self, self.duration_s, float("inf") if self.times else OPEN_TIME_LIMIT_S) as ending:
+            frame = ending.frame
+            frame.reason = frame.reason or ending.reason() or ""
+            if frame.reason and not self.finish_round:
+                session.to_resume.clear()
+            while session.to_resume or (not frame.reason and frame.rounds != self.times):
+                round_start_s = math.nan if session.to_resume else session.now_s
+                session.rounds[frame.place] = frame.rounds + 1
+                yield from self._play_round(session, ending)
+                frame.rounds += 1
+                if session.now_s == round_start_s:
+                    frame.reason = "a round with nothing left to do"
+        session.stopped_by = frame.reason or "its count"
+        session.tell("step-end", f"ended on {session.stopped_by}", step=str(self), rounds=frame.rounds)
+
+    def _play_round(self, session: Session, ending: Ending) -> Iterator[Setpoint]:
+        frame = ending.frame
+        with closing(play_steps(self.steps, frame.place, session)) as setpoints:
+            for setpoint in setpoints:
+                if not self.finish_round:
+                    ending.keep_time()
+                yield setpoint
+                if not frame.reason and (reason := ending.reason()):
+                    frame.reason = reason
+                    session.checkpoint()
+                    if not self.finish_round:
+                        break
 
 
-def play_steps(steps: Iterable[Step], parent: Place, session: Session) -> Generator[Setpoint, None, None]:
-    """Play each in turn, and keep the session's place."""
-    for number, step in enumerate(steps, start=1):
+def play_steps(steps: Sequence[Step], parent: Place, session: Session) -> Generator[Setpoint, None, None]:
+    """Play each in turn, and keep the session's place. A resumed run goes on from the one that was under way."""
+    for number in range(session.to_resume[0].place[-1] if session.to_resume else 1, len(steps) + 1):
         session.place = (*parent, number)
-        yield from step.play(session)
+        yield from steps[number - 1].play(session)
 
 
 class _RepeatTable(Settings):
@@ -115,7 +127,7 @@ def parse_steps(written: Iterable[Written], depth: int = 0) -> tuple[Step, ...]:
         if number > MOST_STEPS:
             raise InputError(f"a list may have {MOST_STEPS:,} steps at the most. Use a repeat.")
         with located(f"step {number} ({each!r:.80})" if isinstance(each, str) else f"step {number}"):
-            steps.append(_parse_step(each, depth))
+            steps.append(parse_step(each, depth))
     if not steps:
         raise InputError("there are no steps. Add one, such as 'Rest for 1 min'.")
     return tuple(steps)
@@ -129,16 +141,18 @@ def numbered(steps: Iterable[Step], parent: Place = ()) -> Iterator[tuple[Place,
             yield from numbered(step.steps, (*parent, number))
 
 
-def _parse_step(written: object, depth: int) -> Step:
+def parse_step(written: object, depth: int = 0) -> Step:
     if isinstance(written, Step):
         return written
     if isinstance(written, str):
         return parse_sentence(written)
+    if isinstance(written, Mapping) and "kind" in written:
+        return Inject(written)
     if isinstance(written, Mapping):
         table = _RepeatTable.parse(written)
         steps = parse_steps(table.steps, depth + 1)
         return Repeat(steps, table.repeat, duration=table.duration, until=table.until, finish_round=table.finish_round)
-    raise InputError(f"a step is a sentence, or a table with repeat and steps, not {written!r:.60}.")
+    raise InputError(f"a step is a sentence, a table with repeat and steps, or a fault's table, not {written!r:.60}.")
 
 
 def _check_depth(depth: int) -> None:

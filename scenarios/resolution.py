@@ -1,15 +1,21 @@
 """Warns of what a scenario has that is too fine for the bench's sample period."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from hal.sim.faults import Fault
+from scenarios.instant_steps import Inject
 from scenarios.profiles import Profile
 from scenarios.repeat import OPEN_TIME_LIMIT_S, Repeat, numbered
-from scenarios.scenario import Scenario
-from scenarios.session import Place, Session, describe
+from scenarios.session import Place, Session
 from scenarios.steps import Step, periods_in
 
+Namer = Callable[[Place, Step], str]
+
+_ONLY_SAMPLES = (
+    "the simulated cells follow it exactly, but protection and the estimators miss what falls between samples"
+)
 _MOST_WARNINGS = 5
 _MATERIAL = 0.02  # of a duration, or of a profile's peak or mean
 # A smaller rounding still matters once its repeats add up to several periods.
@@ -65,10 +71,14 @@ class _FaultDuration:
         return f"its {self.duration_s:g} s become a whole period or nothing" * brief
 
 
-def period_warnings(scenario: Scenario, session: Session) -> Iterator[str]:
-    """Each names the same period: the longest round one that suits the whole scenario."""
-    period_s, details = session.bench.period_s, _details(scenario, session)
-    losses = [(detail.name, loss) for detail in details if (loss := detail.loss(period_s))]
+def period_warnings(steps: Sequence[Step], faults: Sequence[Fault], session: Session, name_of: Namer) -> Iterator[str]:
+    """Each names the same period: the longest round one that suits all of these."""
+    period_s, details = session.bench.period_s, _details(steps, faults, session, name_of)
+    losses = [
+        (detail.name, _ONLY_SAMPLES if session.simulation and not isinstance(detail, _FaultDuration) else loss)
+        for detail in details
+        if (loss := detail.loss(period_s))
+    ]
     if not losses:
         return
     shorter_s = (each for each in _ROUND_PERIODS_S if each < period_s)
@@ -78,27 +88,28 @@ def period_warnings(scenario: Scenario, session: Session) -> Iterator[str]:
     else:
         way_out = f"Even a period of {_ROUND_PERIODS_S[-1]:g} s is too long for this scenario. Make it coarser."
     for name, loss in losses[:_MOST_WARNINGS]:
-        yield f"{scenario.name}: {name}: at a sample period of {period_s:g} s, {loss}. {way_out}"
+        yield f"{name}: at a sample period of {period_s:g} s, {loss}. {way_out}"
     if more := len(losses[_MOST_WARNINGS:]):
-        yield f"{scenario.name}: the sample period is too long for {more:,} more of its steps or faults. {way_out}"
+        yield f"the sample period is too long for {more:,} more of its steps or faults. {way_out}"
 
 
-def _details(scenario: Scenario, session: Session) -> list[_Rows | _Duration | _FaultDuration]:
+def _details(
+    steps: Sequence[Step], faults: Sequence[Fault], session: Session, name_of: Namer
+) -> list[_Rows | _Duration | _FaultDuration]:
     profiles: dict[str, _Rows] = {}
     durations: dict[float, _Duration] = {}
-    for place, step, plays in _plays(scenario.steps, (), 1.0):
+    named = {f"fault {number} ('{fault}')": fault for number, fault in enumerate(faults, start=1)}
+    for place, step, plays in _plays(steps, (), 1.0):
+        if isinstance(step, Inject):
+            named[name_of(place, step)] = step.fault
         if isinstance(step, Profile) and str(step) not in profiles:
-            profiles[str(step)] = _Rows(describe(place, step), step, session)
+            profiles[str(step)] = _Rows(name_of(place, step), step, session)
         if duration_s := _timed_s(step):
             if duration_s not in durations:
-                durations[duration_s] = _Duration(describe(place, step), duration_s)
+                durations[duration_s] = _Duration(name_of(place, step), duration_s)
             durations[duration_s].plays += plays
-    faults = [
-        _FaultDuration(f"fault {number} ('{fault}')", fault.duration)
-        for number, fault in enumerate(scenario.faults, start=1)
-        if fault.duration
-    ]
-    return [*profiles.values(), *durations.values(), *faults]
+    brief = [_FaultDuration(name, fault.duration) for name, fault in named.items() if fault.duration]
+    return [*profiles.values(), *durations.values(), *brief]
 
 
 def _plays(steps: Sequence[Step], parent: Place, plays: float) -> Iterator[tuple[Place, Step, float]]:

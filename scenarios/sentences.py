@@ -11,6 +11,7 @@ from scenarios.steps import Charge, Discharge, Hold, Rest, Step
 
 _LONGEST = 500
 _ENDS = re.compile(r"(?i)(?: (?:or )?(?=for |until ))")
+_SIGN = re.compile(r"(?i),? with (charge|discharge) positive")
 
 
 def _at(step: Callable[..., Step]) -> Callable[..., Step | None]:
@@ -60,6 +61,9 @@ def parse_sentence(sentence: str) -> Step:
     if len(sentence) > _LONGEST:
         raise InputError(f"a step's sentence may have {_LONGEST} characters at the most.")
     words, within_limits = re.subn(r"(?i),? within (?:the )?limits", "", " ".join(sentence.split()))
+    sign = {}
+    if words.lower().startswith("follow ") and (stated := _SIGN.search(words, words.rfind('"') + 1)):
+        words, sign = words[: stated.start()] + words[stated.end() :], {"positive": stated[1].lower()}
     quoted = words.rfind('"') + 1  # a path may have "for" in it
     opening, *clauses = _ENDS.split(words[quoted:])
     verb, _, head = (words[:quoted] + opening).partition(" ")
@@ -70,7 +74,7 @@ def parse_sentence(sentence: str) -> Step:
     stops = [clause[6:] for clause in clauses if clause.lower().startswith("until ")]
     if len(durations) > 1:
         raise InputError("it has two durations. Keep one.")
-    step = build(head, duration=durations[0] if durations else None, until=stops, within_limits=bool(within_limits))
+    step = build(head, duration=next(iter(durations), None), until=stops, within_limits=bool(within_limits), **sign)
     if step is None:
         raise InputError(f"cannot follow the words after {verb!r}. Write it like {example!r}.")
     return step

@@ -1,40 +1,59 @@
 """Plays a scenario: a reading goes in, a setpoint comes out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 from cells import Cell
-from cells.support.errors import InputError, located
+from cells.support.errors import located
 from hal import BenchInfo, Setpoint
 from hal.bench import Simulation
+from hal.segments import Segment
 from hal.sim.faults import Fault
-from scenarios.repeat import numbered, play_steps
+from scenarios import journal, preflight
+from scenarios.repeat import play_steps
 from scenarios.resolution import period_warnings
 from scenarios.scenario import Scenario
-from scenarios.session import Reading, Session, describe
+from scenarios.script_player import ScriptPlayer
+from scenarios.session import RESOLUTION_S, NeedsSimulation, Place, Reading, Session, StepFailure, describe
 from scenarios.skipped import skipped_steps
+from scenarios.steps import Step
+
+_MOST_SEGMENTS = 100_000
 
 
 class StepSequencer:
-    """Making one checks the scenario against the pack, so that mistakes are found before any current flows."""
+    """Making one checks the scenario against the pack, so that mistakes are found before any current flows.
+
+    A script's steps are checked as it yields them, and `check_peak` is then given each new largest current.
+    """
 
     def __init__(
-        self, scenario: Scenario, cell: Cell, bench: BenchInfo, simulation: Simulation[Fault] | None = None
+        self,
+        scenario: Scenario,
+        cell: Cell,
+        bench: BenchInfo,
+        simulation: Simulation[Fault] | None = None,
+        check_peak: Callable[[float], list[str]] = lambda peak_a: [],
     ) -> None:
         self.scenario, self.session = scenario, Session(cell, bench, simulation)
-        self._setpoints, self.finished = play_steps(scenario.steps, (), self.session), False
-        self.needs = {stop.needs for _, step in numbered(scenario.steps) for stop in step.stops}
-        # Those of the period come first: they are few, and a summary keeps only so many.
-        self.warnings = [*period_warnings(scenario, self.session), *self._check()]
-        # The largest current, either way, that the steps can ask of the pack.
-        self.peak_a = max(step.peak_a(self.session) for _, step in numbered(scenario.steps))
+        self._script = ScriptPlayer(scenario, self.session, check_peak) if scenario.script else None
+        self._setpoints = self._script.play() if self._script else play_steps(scenario.steps, (), self.session)
+        self.finished, self.counts_soc = False, preflight.counts_soc(scenario.steps)
+        self._failure: StepFailure | None = None  # met in the middle of a period that has yet to be played
+        self.warnings = list(self._check())
+        self.peak_a = preflight.peak_a(scenario.steps, self.session)
+
+    @property
+    def figures(self) -> list[dict[str, Any]]:
+        return self._script.figures if self._script else []
 
     def prepare_simulation(self, start_soc: float | None) -> None:
         """Give a simulated pack its start and its faults. `start_soc` is the user's word on where the pack starts."""
         scenario, session = self.scenario, self.session
         if session.simulation is None:
             if scenario.faults:
-                raise InputError(f"{scenario.name} has faults, which only the simulated bench can have.")
+                raise NeedsSimulation(f"{scenario.name} has faults, which only the simulated bench can have.")
             session.start_soc = math.nan if start_soc is None else start_soc
             return
         insist = start_soc is not None
@@ -43,23 +62,60 @@ class StepSequencer:
         for number, fault in enumerate(scenario.faults, start=1):
             with located(f"{scenario.name}: fault {number} ('{fault}')"):
                 session.simulation.inject(fault)
+        session.faults += scenario.faults
+
+    def resume(self, lines: Sequence[Mapping[str, Any]]) -> None:
+        """Go on from where these lines of a journal end."""
+        journal.restore(self.session, lines)
+        if self._script:
+            self._script.replay([entry for line in lines for entry in line["script"]])
+        elif lines[-1]["finished"]:
+            self._setpoints.close()
+            self.finished = True
 
     def next(self, reading: Reading) -> Setpoint | None:
         """The setpoint that follows this reading, or None when the scenario is over."""
-        self.session.take(reading)
-        self.session.setpoint = setpoint = next(self._setpoints, None)
-        self.finished = setpoint is None
+        session = self.session
+        session.take(reading)
+        if self._failure:
+            raise self._failure
+        session.setpoint = setpoint = next(self._setpoints, None)
+        if setpoint is None:
+            self.finished = True
+            session.checkpoint(finished=True)
+        elif session.span_s < session.bench.period_s:
+            self._divide_period(setpoint)
         return setpoint
 
     def close(self) -> list[dict[str, str]]:
         """End the step under way. Returns the steps that were skipped, each with a `name` and a `reason`."""
+        self.session.checkpoint = lambda **entries: None  # a resumed run goes on from before this
         self._setpoints.close()
+        if self._script:
+            self._script.close()
         return skipped_steps(self.scenario.steps, self.session, self.finished)
+
+    def _divide_period(self, setpoint: Setpoint) -> None:
+        """Go on through the steps until the period is full. If they end first, the rest of it has no current."""
+        session, left_s = self.session, self.session.bench.period_s
+        assert session.simulation
+        try:
+            while (left_s := left_s - session.span_s) > RESOLUTION_S:
+                session.segments.append(Segment(setpoint, session.span_s))
+                session.now_s, session.span_s, setpoint = session.now_s + session.span_s, left_s, Setpoint()
+                if len(session.segments) == _MOST_SEGMENTS:
+                    raise StepFailure(f"One period holds {_MOST_SEGMENTS:,} steps or rows. Shorten bench.period_s.")
+                session.setpoint = setpoint = next(self._setpoints, setpoint)
+        except StepFailure as failure:
+            self._failure, session.span_s = failure, left_s
+        finally:
+            segments, session.segments = [*session.segments, Segment(setpoint, session.span_s)], []
+        session.simulation.divide_period(segments)
 
     def untested_faults(self, end_s: float) -> Iterator[str]:
         """A sentence for each fault that had not acted by this time."""
         simulation, period_s = self.session.simulation, self.session.bench.period_s
-        for number, fault in enumerate(self.scenario.faults, start=1):
+        for number, fault in enumerate(self.session.faults, start=1):
             began_s = simulation.began_s(fault) if simulation else math.inf
             if math.isnan(began_s):
                 yield (
@@ -74,24 +130,29 @@ class StepSequencer:
 
     @property
     def progress(self) -> float:
+        if self._script:  # nobody knows how long it is
+            return float(self.finished)
         within = self.session.progress[0]() if self.session.progress else 0.0
         steps_done = self.session.place[0] - 1 + self.finished if self.session.place else 0
         return (steps_done + (0.0 if math.isnan(within) else within)) / len(self.scenario.steps)
 
     def _check(self) -> Iterator[str]:
-        bench = self.session.bench
-        if self.scenario.ambient_c is not None and self.session.simulation is None:
-            yield f"{self.scenario.name} is meant for {self.scenario.ambient_c:g} °C, which {bench.name} cannot set."
-        for number, step in numbered(self.scenario.steps):
-            place = f"{self.scenario.name}: {describe(number, step)}"
-            with located(place):
-                if not bench.sensors and any(stop.needs == "temperature" for stop in step.stops):
-                    raise InputError(f"it stops on a temperature, and {bench.name} measures none.")
-                if (step.needs_supply and not bench.charges) or (step.needs_load and not bench.discharges):
-                    raise InputError(
-                        f"it needs a {'supply' if step.needs_supply else 'load'}, and {bench.name} has none."
-                    )
-                for violation in step.limit_violations(self.session):
-                    if bench.real:  # in a simulation, running into the protection is a fair thing to try
-                        raise InputError(f"{violation}. On a real bench a step must keep within the cell's limits.")
-                    yield f"{place}: {violation}, so the protection may trip."
+        def name_of(place: Place, step: Step) -> str:
+            return f"{scenario.name}: {describe(place, step)}"
+
+        scenario, session, bench = self.scenario, self.session, self.session.bench
+        # Those of the period come first: they are few, and a summary keeps only so many.
+        for warning in period_warnings(scenario.steps, scenario.faults, session, describe):
+            yield f"{scenario.name}: {warning}"
+        if scenario.ambient_c is not None and session.simulation is None:
+            yield f"{scenario.name} is meant for {scenario.ambient_c:g} °C, which {bench.name} cannot set."
+        series, parallel = scenario.series or bench.series, scenario.parallel or bench.parallel
+        if (series, parallel) != (bench.series, bench.parallel):
+            way_out = " To take its size, leave series and parallel out of the bench's settings." * (not bench.real)
+            yield (
+                f"{scenario.name} is written for a pack of {series}s{parallel}p, and {bench.name} has "
+                f"{bench.series}s{bench.parallel}p.{way_out}"
+            )
+        if scenario.script and not scenario.source and not __debug__:
+            yield "Python is running with -O, so the script's asserts check nothing."
+        yield from preflight.step_warnings(scenario.steps, session, name_of)

@@ -1,18 +1,23 @@
-"""What the steps of one run share: the pack they act on, its latest reading, and the charge counted so far."""
+"""What the steps of one run share: the pack they act on, its latest reading, their clock and the charge counted."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 from cells import Cell
 from cells.support.arrays import Floats
+from cells.support.errors import InputError
 from cells.support.events import Event, Kind
 from hal import BenchInfo, Setpoint
 from hal.bench import Simulation
+from hal.segments import Segment
 from hal.sim.faults import Fault
+from scenarios.counting import ChargeCounter
 
 Place = tuple[int, ...]  # a step's number in each list that holds it, outermost first
+RESOLUTION_S = 1e-7  # a simulation takes times that are closer than this as the same
 
 
 def describe(place: Place, step: object) -> str:
@@ -47,6 +52,29 @@ class StepFailure(Exception):
     """A step cannot do what it says, or ran into its time limit before any of its stops."""
 
 
+class NeedsSimulation(InputError):
+    """A scenario asks a real bench for a fault."""
+
+
+class Readings(NamedTuple):
+    """Every channel's last plausible reading, or NaN where that is stale."""
+
+    current_a: float
+    voltage_v: Floats
+    temperature_c: Floats
+
+
+@dataclass
+class Frame:
+    """A step or a repeat that is under way: all that it takes to go on with it in another process."""
+
+    place: Place
+    start_s: float  # on the steps' clock
+    origins: list[float]  # what each of its stops is measured from
+    rounds: int = 0  # those that a repeat has finished
+    reason: str = ""  # why a repeat is to end once its round does
+
+
 @dataclass
 class Session:
     cell: Cell
@@ -57,43 +85,116 @@ class Session:
     last_loaded: Reading | None = None  # the last reading with current flowing
     reset_trips: Callable[[], None] = field(init=False)
     voltages_v: Callable[[], Floats] = field(init=False)
+    readings: Callable[[float], Readings] = field(init=False)  # stale by the time given
+    counts_energy: bool = False  # only a script asks for it
     drawn_ah: float = 0.0  # from the pack, by the end of the period that has just begun
     soc: float = math.nan  # likewise, counted from the start as a cycler counts
     events: list[Event] = field(default_factory=list)
     step: str = ""
+    stopped_by: str = ""  # what ended the last step or repeat
     setpoint: Setpoint | None = None  # the last that a step gave
     place: Place = ()  # of the step that began last
+    script_line: str = ""  # where a script yielded that step
     rounds: dict[Place, int] = field(default_factory=dict)  # the round that each repeat is in, from 1
-    skipped: dict[Place, str] = field(default_factory=dict)  # steps that were reached but not carried out, and why
+    skipped: dict[Place, tuple[str, str]] = field(default_factory=dict)  # steps reached but not carried out, and why
+    faults: list[Fault] = field(default_factory=list)  # those that have been injected
     open_s: float = 0.0  # how long steps have been played with the contactor open
     tripped_s: float = 0.0  # the part of that with a trip in force; the rest is precharge
-    progress: list[Callable[[], float]] = field(default_factory=list)  # of each step under way, outermost first
+    under_way: list[Frame] = field(default_factory=list)  # outermost first
+    progress: list[Callable[[], float]] = field(default_factory=list)  # of each of those
+
+    # The steps' clock is the bench's, less the time for which they were paused. It runs a period ahead of the cells,
+    # and a simulation moves it on within a period too.
+    now_s: float = math.nan
+    span_s: float = math.nan  # how long the setpoint that is being chosen will hold
+    segments: list[Segment] = field(default_factory=list)  # what comes before it in the same period
+    paused_s: float = 0.0
+    stopped_s: float = math.nan  # in a pause, when the current stopped
+    restarts: int = 0
+    before_pause: Readings | None = None  # until a sample shows the steps going on again
+
+    # For resuming:
+    to_resume: list[Frame] = field(default_factory=list)  # those that were under way, and have yet to be entered again
+    recorded_steps: deque[str] = field(default_factory=deque)  # what a repeated simulation must ask for
+    checkpoint: Callable[..., None] = lambda **entries: None  # called wherever a run could be resumed from
 
     def __post_init__(self) -> None:
         self.capacity_ah = self.cell.capacity_ah * self.bench.parallel
-        self._time_s, self._flowing_a = math.nan, 0.0
-        self._counted_ah = self._stored_ah = 0.0
+        self.counter = ChargeCounter(self.cell.coulombic_efficiency)
+        self._stopped_below_a = math.nan  # a number only in a pause
 
     def take(self, reading: Reading) -> None:
-        dt_s, period_s = reading.time_s - self._time_s, self.bench.period_s
-        if dt_s > 0:
-            self._counted_ah += self._flowing_a * dt_s / 3600
-            self._stored_ah += self._stored_a(self._flowing_a) * dt_s / 3600
+        """The steps are to go on from this reading."""
+        if not math.isnan(self._stopped_below_a):
+            self._restart(reading)
+        elif (dt_s := reading.time_s - self.counter.time_s) > 0:
+            self.before_pause = None
             if self.reading.state != "run":
                 self.open_s += dt_s
                 self.tripped_s += dt_s * bool(reading.trips)
-        self.reading, self._time_s = reading, reading.time_s
-        if math.isfinite(reading.current_a):
-            self._flowing_a = reading.current_a
+        self._count(reading)
+        self.now_s, self.span_s = reading.time_s - self.paused_s, self.bench.period_s
         if abs(reading.current_a) > self.capacity_ah / 100:
             self.last_loaded = reading
-        # This sample's current flows until the next, whatever is decided now.
-        self.drawn_ah = self._counted_ah + self._flowing_a * period_s / 3600
-        stored_ah = self._stored_ah + self._stored_a(self._flowing_a) * period_s / 3600
-        self.soc = self.start_soc - stored_ah / self.capacity_ah
+
+    def wait(self, reading: Reading) -> None:
+        """The steps are paused, or have yet to begin. Their clock stops once their current has."""
+        if math.isnan(self._stopped_below_a) and self.place:
+            self.pause(self.before_pause or self.readings(self.reading.time_s))
+        self._count(reading)
+        if math.isnan(self.stopped_s) and abs(reading.current_a) < self._stopped_below_a:
+            self.stopped_s = reading.time_s
+            self.checkpoint()
+
+    def pause(self, last: Readings, stopped_s: float = math.nan) -> None:
+        """`last` were read before the pause. `stopped_s` is when the current stopped, if that is known by now."""
+        if math.isnan(self._stopped_below_a):  # a run that was interrupted in a pause is paused already
+            self.before_pause, self.stopped_s = last, stopped_s
+            self._stopped_below_a = max(self.capacity_ah / 50, abs(self.counter.current_a) / 2)
+            if not math.isnan(stopped_s):
+                self.checkpoint()
+
+    def end_within(self, left_s: float) -> None:
+        """Have the setpoint that is being chosen hold no longer than this, where the bench can do that."""
+        if left_s < self.span_s - RESOLUTION_S and self.simulation:
+            self.span_s = left_s
+
+    def begin(self, sentence: str) -> None:
+        """Record the start of a step."""
+        if self.recorded_steps and (recorded := self.recorded_steps.popleft()) != sentence:
+            raise other_steps(self.script_line, f"'{sentence}'", f"'{recorded}'")
+        self.tell("step", sentence)
+
+    def skip(self, step: object, reason: str) -> None:
+        """The step in hand was not carried out."""
+        if self.place not in self.skipped:
+            name = f"{self.script_line} ('{step}')" if self.script_line else describe(self.place, step)
+            self.skipped[self.place] = name, reason
+            self.checkpoint(skipped=[self.place, name, reason])
 
     def tell(self, kind: Kind, message: str, **details: Any) -> None:
+        if self.segments:
+            details["time_s"] = round(self.now_s + self.paused_s, 6)
         self.events.append(cast(Event, {"kind": kind, "message": message, **details}))
 
-    def _stored_a(self, current_a: float) -> float:
-        return current_a if current_a > 0 else current_a * self.cell.coulombic_efficiency
+    def _count(self, reading: Reading) -> None:
+        counter, period_s, self.reading = self.counter, self.bench.period_s, reading
+        counter.take(reading.time_s, reading.current_a, self.voltages_v().sum() if self.counts_energy else math.nan)
+        if self.simulation and (trace := self.simulation.trace):
+            counter.take_trace(trace)
+        # This sample's current flows until the next, whatever is decided now.
+        self.drawn_ah = counter.charge_ah + counter.current_a * period_s / 3600
+        self.soc = self.start_soc - (counter.stored_ah + counter.stored_a * period_s / 3600) / self.capacity_ah
+
+    def _restart(self, reading: Reading) -> None:
+        if not math.isnan(self.stopped_s):
+            self.paused_s += reading.time_s + self.bench.period_s - self.stopped_s
+        self.stopped_s = self._stopped_below_a = math.nan
+        self.restarts += 1
+
+
+def other_steps(where: str, asked: str, recorded: str) -> InputError:
+    return InputError(
+        f"{where or 'the scenario'}: it now asks for {asked} where the record has {recorded}, so the run cannot be "
+        "resumed. Undo the change, or start a new run."
+    )

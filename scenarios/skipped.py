@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
-from scenarios.repeat import Repeat, numbered
+from scenarios.repeat import Repeat
 from scenarios.session import Place, Session, describe
 from scenarios.steps import Step
 
@@ -12,9 +12,12 @@ _MOST_LISTED = 100
 
 def skipped_steps(steps: Sequence[Step], session: Session, finished: bool) -> list[dict[str, str]]:
     """Each has a `name` and a `reason`. Past a hundred, one last entry counts the rest."""
-    played = ((place, step, session.skipped[place]) for place, step in numbered(steps) if place in session.skipped)
-    skipped = chain(played, () if finished else _not_reached(steps, (), session))
-    listed = [{"name": describe(place, step), "reason": why} for place, step, why in islice(skipped, _MOST_LISTED)]
+    played = (session.skipped[place] for place in sorted(session.skipped))
+    left = ((describe(place, step), why) for place, step, why in _not_reached(steps, (), session))
+    if not steps:  # a script's are not known
+        left = (each for each in [("the rest of the script", f"the run ended at {session.script_line or 'its start'}")])
+    skipped = chain(played, () if finished else left)
+    listed = [{"name": name, "reason": why} for name, why in islice(skipped, _MOST_LISTED)]
     if more := sum(1 for _ in skipped):
         listed.append({"name": f"{more:,} more steps", "reason": "they were skipped too"})
     return listed

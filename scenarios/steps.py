@@ -3,25 +3,26 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Self
 
 from cells.support import units
 from cells.support.errors import InputError
 from hal import Mode, Setpoint
 from scenarios.amounts import Rate, Voltage
-from scenarios.session import Session, StepFailure
-from scenarios.stops import FALLING, RISING, CurrentStop, Stop, off_held_voltage, parse_stops
+from scenarios.session import RESOLUTION_S, Frame, Session, StepFailure
+from scenarios.stops import FALLING, RISING, Condition, CurrentStop, Stop, off_held_voltage, parse_stops
 
-Until = str | Iterable[str]
+Until = Condition | Iterable[Condition]
 _USUAL_TIME_LIMIT_S = 24 * 3600.0
 _LONGEST_S = 10 * 365 * 24 * 3600.0
-_NEAREST = 0.499  # of a period: the nearest sample ends a timed step
+_NEAREST = 0.499  # of a period: on a real bench, the nearest sample ends a timed step
 
 
 class Step(ABC):
     direction = 0  # the way that it moves voltage and SOC, where that is known
     moves_charge = True
     needs_supply = needs_load = False
+    assumptions: tuple[str, ...] = ()  # what it had to take for granted, in words
     stops: tuple[Stop, ...] = ()
     duration_s: float | None = None
 
@@ -49,22 +50,44 @@ class Step(ABC):
 
 
 class Ending:
-    """Watches the time and the stops of one step as it plays."""
+    """Watches the time and the stops of one step. The step is under way for the length of its `with` block."""
 
     def __init__(self, session: Session, step: Step, duration_s: float | None, time_limit_s: float) -> None:
         self._session, self._step, self._timed = session, step, duration_s is not None
-        self._start_s, self._longest_s = session.reading.time_s, time_limit_s if duration_s is None else duration_s
-        self._gaps = [(stop.text, stop.watch(session, step.direction)) for stop in step.stops]
-        self._widest_gaps = [1e-12] * len(self._gaps)
+        self._longest_s = time_limit_s if duration_s is None else duration_s
+        self._slack_s = slack_s(session) if self._timed else _NEAREST * session.bench.period_s
+        if session.to_resume:
+            self.frame = session.to_resume.pop(0)
+        else:
+            origins = [stop.origin(session, step.direction) for stop in step.stops]
+            self.frame = Frame(session.place, session.now_s, origins)
+        self._watch()
+        self._left, self._widest_gaps = [math.nan] * len(step.stops), [1e-12] * len(step.stops)
         self.elapsed_s = 0.0
+
+    def __enter__(self) -> Self:
+        self._session.under_way.append(self.frame)
+        self._session.progress.append(self._progress)
+        if not self._session.to_resume:
+            self._session.checkpoint()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._session.under_way.pop()
+        self._session.progress.pop()
 
     def reason(self) -> str | None:
         """Why the step ends now, or None if it goes on."""
-        self.elapsed_s = self._session.reading.time_s - self._start_s
-        for text, gap in self._gaps:
-            if gap() <= 0:
-                return text
-        if self.elapsed_s < self._longest_s - _NEAREST * self._session.bench.period_s:
+        session = self._session
+        self.elapsed_s = session.now_s - self.frame.start_s
+        if session.restarts != self._restarts:
+            self._watch()
+            session.checkpoint()
+        for number, gap in enumerate(self._gaps):
+            self._left[number] = left = gap()
+            if left <= 0:
+                return self._step.stops[number].text
+        if self.elapsed_s < self._longest_s - self._slack_s:
             return None
         if self._timed:
             return "time"
@@ -73,13 +96,29 @@ class Ending:
             "To allow longer, give it a duration."
         )
 
-    def progress(self) -> float:
+    def keep_time(self) -> None:
+        """Keep the setpoint that is being chosen from outlasting the step's duration."""
+        if self._timed:
+            self._session.end_within(self.frame.start_s + self._longest_s - self._session.now_s)
+
+    def _watch(self) -> None:
+        session, self._restarts = self._session, self._session.restarts
+        self._gaps = [
+            stop.watch(session, each) for stop, each in zip(self._step.stops, self.frame.origins, strict=True)
+        ]
+
+    def _progress(self) -> float:
         done = self.elapsed_s / max(self._longest_s, 1e-9)
-        for number, (_, gap) in enumerate(self._gaps):
-            if (left := gap()) > 0:
+        for number, left in enumerate(self._left):
+            if left > 0:
                 self._widest_gaps[number] = max(self._widest_gaps[number], left)
                 done = max(done, 1 - left / self._widest_gaps[number])
-        return min(done, 1.0)
+        return min(max(done, self.frame.rounds / (getattr(self._step, "times", None) or math.inf)), 1.0)
+
+
+def slack_s(session: Session) -> float:
+    """How near its end a timed step counts as over."""
+    return RESOLUTION_S if session.simulation else _NEAREST * session.bench.period_s
 
 
 def periods_in(duration_s: float, period_s: float) -> int:
@@ -122,25 +161,25 @@ class Action(Step):
         return self._sentence
 
     def play(self, session: Session) -> Iterator[Setpoint]:
-        ending, setpoint_at = (
-            Ending(session, self, self.duration_s, self._time_limit_s(session)),
-            self._setpoints(session),
-        )
-        session.step = self._sentence
-        session.tell("step", self._sentence)
-        session.progress.append(ending.progress)
-        start_s, open_s, tripped_s = session.reading.time_s, session.open_s, session.tripped_s
-        try:
-            while not (reason := ending.reason()) and (setpoint := setpoint_at(ending.elapsed_s)):
-                yield _within(setpoint, session.reading.limits) if self.within_limits else setpoint
-        finally:
-            session.progress.pop()
-            open_s, played_s = session.open_s - open_s, session.reading.time_s - start_s
-            # The precharge after a reset takes a little from the next step, which matters only to a short one.
-            if session.tripped_s > tripped_s or open_s > played_s / 2:
-                why = f"a trip had the contactor open for {open_s:g} s of its {played_s:g} s"
-                session.skipped.setdefault(session.place, why)
-        session.tell("step-end", f"ended on {reason or self._own_end}", step=self._sentence)
+        setpoint_at, session.step = self._setpoints(session), self._sentence
+        session.begin(self._sentence)
+        start_s, open_s, tripped_s = session.now_s, session.open_s, session.tripped_s
+        with Ending(session, self, self.duration_s, self._time_limit_s(session)) as ending:
+            try:
+                while not (reason := ending.reason()):
+                    ending.keep_time()
+                    if not (setpoint := setpoint_at(ending.elapsed_s)):
+                        break
+                    yield _within(setpoint, session.reading.limits) if self.within_limits else setpoint
+            finally:
+                open_s, played_s = session.open_s - open_s, session.now_s - start_s
+                if session.segments and session.reading.trips:  # all of it may have fallen between two samples
+                    open_s = max(open_s, min(played_s, session.bench.period_s))
+                # The precharge after a reset takes a little from the next step, which matters only to a short one.
+                if session.tripped_s > tripped_s or open_s > played_s / 2:
+                    session.skip(self, f"a trip had the contactor open for {open_s:g} s of its {played_s:g} s")
+        session.stopped_by = reason or self._own_end
+        session.tell("step-end", f"ended on {session.stopped_by}", step=self._sentence)
 
 
 def _within(setpoint: Setpoint, limits: tuple[float, ...]) -> Setpoint:
@@ -188,7 +227,7 @@ class Discharge(_AtRate):
     Args:
         at: A C-rate, the pack's current or power with its unit, or `"the limit"`.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"3.0 V"`, a function of the `bms.Status`, or a list. The first one met ends it.
         within_limits: Keeps the current within the pack's state of power (SOP).
 
     Raises:
@@ -204,7 +243,7 @@ class Charge(_AtRate):
     Args:
         at: A C-rate, the pack's current or power with its unit, or `"the limit"`.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"3.0 V"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"3.0 V"`, a function of the `bms.Status`, or a list. The first one met ends it.
         within_limits: Keeps the current within the pack's state of power (SOP).
 
     Raises:
@@ -220,7 +259,7 @@ class Hold(Action):
     Args:
         at: One cell's voltage with its unit, or `"charge voltage"`.
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"C/20"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"C/20"`, a function of the `bms.Status`, or a list. The first one met ends it.
         within_limits: Keeps the current within the pack's state of power (SOP).
 
     Raises:
@@ -274,7 +313,7 @@ class Rest(Action):
 
     Args:
         duration: In seconds, or such as `"10 min"`.
-        until: A stop such as `"30 degC"`, or a list of them. The first one met ends the step.
+        until: A stop such as `"30 degC"`, a function of the `bms.Status`, or a list. The first one met ends it.
 
     Raises:
         InputError: An argument cannot be read, or the step would never end.

@@ -14,12 +14,14 @@ from cells.support.errors import InputError
 from hal import Mode
 from scenarios.amounts import Rate, Voltage
 from scenarios.session import Session, StepFailure
+from scenarios.user_code import blamed
 
 FALLING, RISING = -1, 1
 # How long a real supply may take to follow a new setpoint.
 _SETTLING_S = 3.0
 _HELD_WITHIN_V = 0.03  # room for a supply and a sensor that disagree
 
+Condition = str | Callable[[Any], object]  # the second is given a `bms.Status`
 Gap = Callable[[], float]  # how far there is to go: zero or less once the condition is met, NaN while unknown
 
 
@@ -37,12 +39,20 @@ class Stop(ABC):
     def __init__(self, text: str, direction: int) -> None:
         self.text, self._stated_direction = text, direction
 
-    def watch(self, session: Session, direction: int) -> Gap:
-        """Start watching. `direction` is the way that the step moves voltage and SOC, or 0 if that is not known."""
-        return self._watch(session, self._stated_direction or direction)
+    def origin(self, session: Session, direction: int) -> float:
+        """What it fixes as its step begins, and keeps across a pause: most often the direction to watch.
+
+        `direction` is the way that the step moves voltage and SOC, or 0 if that is not known.
+        """
+        return self._stated_direction or direction or math.copysign(1.0, self._to_go(session))
+
+    def _to_go(self, session: Session) -> float:
+        """The goal less the present value. With no direction known, it is to cross from the side on which it starts."""
+        return 0.0
 
     @abstractmethod
-    def _watch(self, session: Session, direction: int) -> Gap: ...
+    def watch(self, session: Session, origin: float) -> Gap:
+        """Start watching, as the step begins or as its current comes back after a pause."""
 
     def limit_violations(self, session: Session) -> list[str]:
         return []
@@ -59,9 +69,11 @@ class VoltageStop(Stop):
     def limit_violations(self, session: Session) -> list[str]:
         return self._voltage.limit_violations(session.cell)
 
-    def _watch(self, session: Session, direction: int) -> Gap:
-        goal_v, first = self._voltage.of(session.cell), session.reading
-        rising = (direction or goal_v - first.highest_v) > 0
+    def _to_go(self, session: Session) -> float:
+        return self._voltage.of(session.cell) - session.reading.highest_v
+
+    def watch(self, session: Session, origin: float) -> Gap:
+        goal_v, first, rising = self._voltage.of(session.cell), session.reading, origin > 0
         settled_s, old_a, noticeable_a = first.time_s + _SETTLING_S, first.current_a, session.capacity_ah / 50
 
         def gap() -> float:
@@ -85,7 +97,7 @@ class VoltageOfSocStop(Stop):
         super().__init__(text, direction)
         self._soc = soc
 
-    def _watch(self, session: Session, direction: int) -> Gap:
+    def watch(self, session: Session, origin: float) -> Gap:
         cell, goal_v, due_s = session.cell, math.nan, session.reading.time_s + _SETTLING_S
         rising = False
 
@@ -115,13 +127,13 @@ class CurrentStop(Stop):
         super().__init__(text, direction or FALLING)
         self._rate = rate
 
-    def _watch(self, session: Session, direction: int) -> Gap:
+    def watch(self, session: Session, origin: float) -> Gap:
         goal_a, settled_s = self._rate.of_pack(session), session.reading.time_s + _SETTLING_S
         sizes_a = deque([math.nan] * 3, maxlen=3)
 
         def gap() -> float:
             now = session.reading
-            if now.time_s < settled_s or (direction == FALLING and off_held_voltage(session)):
+            if now.time_s < settled_s or (origin == FALLING and off_held_voltage(session)):
                 return math.nan
             sizes_a.append(abs(now.current_a))
             older_a, last_a, size_a = sizes_a
@@ -137,13 +149,13 @@ class CurrentStop(Stop):
                     f"The current of a hold fell from {last_a:.3g} to {size_a:.3g} A in one reading, "
                     "which is no taper. Check the current sensor, the supply and the wiring."
                 )
-            return direction * (goal_a - abs(now.current_a))
+            return origin * (goal_a - abs(now.current_a))
 
         return gap
 
 
 class _LevelStop(Stop):
-    """A quantity reaches a level. With no direction known, it is to cross from the side on which it starts."""
+    """A quantity reaches a level."""
 
     def __init__(self, text: str, direction: int, level: float) -> None:
         super().__init__(text, direction)
@@ -152,9 +164,11 @@ class _LevelStop(Stop):
     @abstractmethod
     def _value(self, session: Session) -> float: ...
 
-    def _watch(self, session: Session, direction: int) -> Gap:
-        sign = math.copysign(1.0, direction or self._level - self._value(session))
-        return lambda: sign * (self._level - self._value(session))
+    def _to_go(self, session: Session) -> float:
+        return self._level - self._value(session)
+
+    def watch(self, session: Session, origin: float) -> Gap:
+        return lambda: origin * (self._level - self._value(session))
 
 
 class SocStop(_LevelStop):
@@ -179,7 +193,10 @@ class EstimatedOcvStop(Stop):
     def limit_violations(self, session: Session) -> list[str]:
         return [] if self._of_soc else Voltage(self.text, self._level).limit_violations(session.cell)
 
-    def _watch(self, session: Session, direction: int) -> Gap:
+    def _to_go(self, session: Session) -> float:
+        return self.watch(session, RISING)()
+
+    def watch(self, session: Session, origin: float) -> Gap:
         socs = np.linspace(0, 1, 501)
         curve_v = session.cell.ocv_v(socs)
         goal_v = float(session.cell.ocv_v(self._level)) if self._of_soc else self._level
@@ -187,8 +204,7 @@ class EstimatedOcvStop(Stop):
         def estimated_v() -> float:
             return float(np.interp(session.reading.cell_socs, socs, curve_v).mean())
 
-        sign = math.copysign(1.0, direction or goal_v - estimated_v())
-        return lambda: sign * (goal_v - estimated_v())
+        return lambda: origin * (goal_v - estimated_v())
 
 
 class TemperatureStop(_LevelStop):
@@ -196,8 +212,8 @@ class TemperatureStop(_LevelStop):
 
     needs = "temperature"
 
-    def watch(self, session: Session, direction: int) -> Gap:
-        return super().watch(session, 0)  # a discharge warms a cell just as a charge does
+    def origin(self, session: Session, direction: int) -> float:
+        return super().origin(session, 0)  # a discharge warms a cell just as a charge does
 
     def _value(self, session: Session) -> float:
         return session.reading.hottest_c
@@ -212,18 +228,56 @@ class ChargeStop(Stop):
         super().__init__(text, 0)
         self._amount, self._of_capacity = amount, of_capacity
 
-    def _watch(self, session: Session, direction: int) -> Gap:
-        goal_ah, first_ah = self._amount * (session.capacity_ah if self._of_capacity else 1), session.drawn_ah
-        return lambda: goal_ah - abs(session.drawn_ah - first_ah)
+    def origin(self, session: Session, direction: int) -> float:
+        return session.drawn_ah
+
+    def watch(self, session: Session, origin: float) -> Gap:
+        goal_ah = self._amount * (session.capacity_ah if self._of_capacity else 1)
+        return lambda: goal_ah - abs(session.drawn_ah - origin)
+
+
+class FunctionStop(Stop):
+    """A user's function of the status is true. It is asked once for each sample that shows the step."""
+
+    def __init__(self, function: Callable[[Any], object]) -> None:
+        name = getattr(function, "__name__", "")
+        super().__init__(f"{name}()" if name.isidentifier() else "its condition", 0)
+        self._function = function
+
+    def watch(self, session: Session, origin: float) -> Gap:
+        asked_s, function = session.reading.time_s, self._function
+
+        def gap() -> float:
+            nonlocal asked_s
+            if session.reading.time_s == asked_s:
+                return math.nan
+            asked_s = session.reading.time_s
+            try:
+                met = function(session.reading)
+            except (Exception, SystemExit) as error:
+                raise blamed(error, getattr(getattr(function, "__code__", None), "co_filename", "")) from error
+            if not isinstance(met, bool | np.bool_ | tuple):  # a tuple, such as `trips`, is true if it has any
+                raise InputError(
+                    f"{session.script_line or 'the scenario'}: the function that ends '{session.step}' must return "
+                    f"True or False, not {met!r:.60}."
+                )
+            return 0.0 if met else math.nan
+
+        return gap
 
 
 def parse_stops(until: object) -> tuple[Stop, ...]:
-    """From text such as "3.0 V or 10 %", or from a list of such texts."""
-    texts: list[Any] = [until] if isinstance(until, str) or not isinstance(until, Iterable) else list(until)
-    if not all(isinstance(text, str) for text in texts):
-        raise InputError(f"until takes text with a unit, such as '3.0 V' or '10 %', not {until!r:.60}.")
-    parts = [part for text in texts for part in re.split(r"(?i) or (?:until )?", " ".join(text.split()))]
-    return tuple(map(_parse_stop, parts))
+    """From text such as "3.0 V or 10 %", from a function of the status, or from a list of those."""
+    given: list[Any] = [until] if isinstance(until, str) or not isinstance(until, Iterable) else list(until)
+    stops: list[Stop] = []
+    for each in given:
+        if callable(each):
+            stops.append(FunctionStop(each))
+        elif isinstance(each, str):
+            stops += map(_parse_stop, re.split(r"(?i) or (?:until )?", " ".join(each.split())))
+        else:
+            raise InputError(f"until takes text with a unit, such as '3.0 V' or '10 %', not {until!r:.60}.")
+    return tuple(stops)
 
 
 def _parse_stop(text: str) -> Stop:

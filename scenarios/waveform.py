@@ -15,11 +15,17 @@ class Waveform:
         self._values: list[float] = values.tolist()
         self._areas: list[float] = np.r_[0.0, np.cumsum(values * np.diff(time_s))].tolist()
         self.duration_s: float = self._time_s[-1]
+        self._changes_s: list[float] = [*self._levels()[0][1:].tolist(), self.duration_s]
         self.extremes: tuple[float, float] = float(values.max()), float(values.min())
 
     def mean(self, start_s: float, span_s: float) -> float:
         """The mean, not one value, so that a slow bench moves the same charge as a fast one."""
         return (self._area(start_s + span_s) - self._area(start_s)) / span_s
+
+    def steady_for_s(self, time_s: float, slack_s: float) -> float:
+        """How long the value at this time lasts. A change within `slack_s` counts as made."""
+        time_s = (time_s + slack_s) % self.duration_s
+        return self._changes_s[bisect_right(self._changes_s, time_s)] - time_s + slack_s
 
     def worst_averaged(self, period_s: float, tolerance: float) -> tuple[float, float]:
         """A value that no period's mean comes near, and the nearest mean: of several, the largest, or else zeros.

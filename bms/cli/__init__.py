@@ -7,7 +7,7 @@ import typer
 from bms.cli import files, running, serving, studies
 
 app = typer.Typer(
-    help="A battery management system emulator.\n\nTry: bms run udds",
+    help="A battery management system emulator.\n\nTry: bms run udds --realistic",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -6,10 +6,11 @@ from typing import Annotated
 from typer import Option
 
 _CELL_HELP = "A bundled cell's name, a cell file, or a chemistry and size such as lfp:280Ah."
+BENCH_HELP = "sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file."
 
 Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
 OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]
-Bench = Annotated[str, Option(metavar="SPEC", help="sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file.")]
+Bench = Annotated[str, Option(metavar="SPEC", help=BENCH_HELP)]
 LogBench = Annotated[Path | None, Option("--bench", metavar="FILE", help="For a CAN log: the bench file that maps it.")]
 _READING = "For a log that needs it: "
 Columns = Annotated[
@@ -22,6 +23,7 @@ Sheet = Annotated[str | None, Option(metavar="NAME", help=f"{_READING}a workbook
 Series = Annotated[int | None, Option(metavar="N", help="Cells in series.")]
 Parallel = Annotated[int | None, Option(metavar="N", help="Cells in each parallel group.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds the simulated noise and spread.  [default: 0]")]
+Realistic = Annotated[bool, Option("--realistic", help="Give the simulated cells and sensors the errors of real ones.")]
 StartSoc = Annotated[str | None, Option(metavar="SOC", help="Where the cells truly start: 0.8 or 80%.")]
 InitialSoc = Annotated[str | None, Option(metavar="SOC", help="The estimators' first guess: 0.8 or 80%.")]
 Estimators = Annotated[

@@ -9,12 +9,13 @@ from bms.cli import options
 
 
 def run(
-    scenario: Annotated[str, Argument(help="A bundled scenario's name, or a scenario file.")],
-    bench: options.Bench = "sim",
+    scenario: Annotated[str | None, Argument(help="A bundled scenario's name, or a TOML or Python file.")] = None,
+    bench: Annotated[str | None, Option(metavar="SPEC", help=f"{options.BENCH_HELP}  [default: sim]")] = None,
     cell: options.OptionalCell = None,
     series: options.Series = None,
     parallel: options.Parallel = None,
     seed: options.Seed = None,
+    realistic: options.Realistic = False,
     start_soc: options.StartSoc = None,
     estimator: options.Estimators = None,
     initial_soc: options.InitialSoc = None,
@@ -25,6 +26,9 @@ def run(
     reset_trips: options.ResetTrips = False,
     arm: options.Arm = False,
     out: options.Out = None,
+    resume: Annotated[
+        Path | None, Option(metavar="RUN", help="Go on with an interrupted run. What is not given is as it was.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Drive a scenario on a simulated or real bench.
@@ -33,37 +37,32 @@ def run(
     """
     import bms
     import cells
-    import hal
     import scenarios
     from bms.cli.progress import ProgressBar
+    from bms.cli.resuming import Recorded
     from bms.cli.session import Session, conclude, soc_option
-    from bms.runtime.arming import require_armed
-    from hal.registry import bench_options
-    from hal.sim.options import SimOptions
+    from bms.runtime.setup import open_to_drive
+    from cells.support.settings import merged
 
-    session = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out)
-    script, start = scenarios.load(scenario), soc_option("--start-soc", start_soc)
-    chosen = cells.load(cell) if cell else cells.load()
-    keys = {"series": series, "parallel": parallel, "seed": seed, **session.changes.bench}
-
-    def require_named_cell() -> None:
-        if not cell:
-            raise cells.InputError(f"{bench} may be wired to real cells. To drive it, name them (--cell) and --arm it.")
-
-    kind, stated = bench_options(bench, **keys)
-    if kind.always_real:
-        require_named_cell()
-        require_armed(bench, chosen, arm)
-    elif isinstance(stated, SimOptions) and not (stated.series or stated.cells.count):
-        keys["series"] = script.series
+    if not (scenario or resume):
+        raise cells.InputError("name a scenario, as in `bms run udds`, or a run to go on with (--resume).")
+    recorded = Recorded(resume)
+    session = Session(
+        estimator or recorded.estimators, initial_soc, changes, pack, state, reset_trips, arm, None if resume else out
+    )
+    script = scenarios.load(scenario) if scenario else recorded.scenario()
+    chosen = cells.load(cell) if cell else recorded.cell()
+    given = {"series": series, "parallel": parallel, "seed": seed, "realistic": realistic or None}
+    spec, keys = recorded.bench(bench)
+    keys = merged(keys, {key: value for key, value in given.items() if value is not None} | session.changes.bench)
+    start = soc_option("--start-soc", start_soc)
 
     def start_run() -> "bms.Result":
-        with hal.open_bench(bench, cell=chosen, **keys) as opened, ProgressBar() as bar:
-            if opened.info.real:
-                require_named_cell()
-            return bms.run(script, opened, cell=chosen, start_soc=start, **session.options(script.name, bar))
+        with open_to_drive(spec, chosen, arm, **keys) as opened, ProgressBar() as bar:
+            keywords = recorded.filled({**session.options(script.name, bar), "start_soc": start}, out)
+            return bms.run(script, opened, cell=chosen or cells.load(), junit=junit, **keywords)
 
-    conclude(start_run, as_json, junit)
+    conclude(start_run, as_json)
 
 
 def replay(

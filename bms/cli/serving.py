@@ -23,6 +23,7 @@ def serve(
     seed: options.Seed = None,
     start_soc: options.StartSoc = None,
     lockstep: Annotated[bool, Option("--lockstep", help="Tick when the client asks, not in real time.")] = False,
+    realistic: options.Realistic = False,
     changes: options.Changes = None,
 ) -> None:
     """Be a simulated bench, until stopped. The first line of output is the --bench value to connect with.
@@ -39,7 +40,13 @@ def serve(
     from hal.registry import bench_options
     from hal.sim.options import SimOptions
 
-    keys = {"series": series, "parallel": parallel, "seed": seed, "start_soc": start_soc}
+    keys = {
+        "series": series,
+        "parallel": parallel,
+        "seed": seed,
+        "start_soc": start_soc,
+        "realistic": realistic or None,
+    }
     _, settings = bench_options(bench, **{**keys, **read_changes(changes, []).bench})
     if not isinstance(settings, SimOptions):
         raise cells.InputError(f"only a simulated bench can be served, and {bench} is none.")

@@ -11,7 +11,6 @@ from bms.cli.terminal import out, say, show
 from bms.pack.estimation import Tuning
 from bms.record import wording
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
-from bms.record.junit import write_junit
 from bms.record.result import Outcome, Result
 from bms.runtime.settings_by_name import read_changes
 from bms.runtime.viewer import Viewer
@@ -73,7 +72,7 @@ class Session:
         )
 
 
-def conclude(start: Callable[[], Result], as_json: bool, junit: Path | None = None) -> None:
+def conclude(start: Callable[[], Result], as_json: bool) -> None:
     """Run, print the closing table, and exit with the run's status."""
     try:
         result = start()
@@ -82,8 +81,6 @@ def conclude(start: Callable[[], Result], as_json: bool, junit: Path | None = No
             raise
         result = interrupt.result
     summary = result.summary
-    if junit:
-        write_junit(junit, summary)
     if as_json:
         print(to_json({**summary, "folder": str(result.folder)}, indent=2))
     else:
@@ -92,6 +89,8 @@ def conclude(start: Callable[[], Result], as_json: bool, junit: Path | None = No
         show(wording.Table("", ["", ""], wording.headlines(summary)))
         for table in wording.tables(summary, most_cells=0):
             show(table)
+        if "score_note" in summary:
+            say(summary["score_note"], "", out)
         show(wording.event_table("Faults", summary["faults"], most=8))
         assert result.folder
         say("", console=out)

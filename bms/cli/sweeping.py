@@ -49,6 +49,7 @@ def run_study(work: Work, path: Path, folder: Path, jobs: int | None, scheduler:
         "repeat": subprocess.list2cmdline(command) if os.name == "nt" else shlex.join(command),
         "fingerprint": work.fingerprint(),
         "study": study.file.as_dict(),
+        "own_model": work.on_own_model(),
     }
     journal = Journal(folder, heading)
     finished, started_s, ran, interrupted = journal.finished(), time.monotonic(), 0, False

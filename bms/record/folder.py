@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -20,6 +21,7 @@ from cells.support.events import Event
 from cells.support.files import PathLike, read_text, write_atomically
 
 SAMPLES, EVENTS, SUMMARY, REPORT = "samples.csv", "events.jsonl", "summary.json", "report.html"
+PROGRESS = "progress.jsonl"  # only until a run on a real bench has its verdict
 FORMAT = 1
 
 
@@ -59,16 +61,10 @@ class RunFolder:
 
     def __init__(self, path: PathLike, columns: Sequence[str]) -> None:
         self.path, self._width = Path(path), len(columns)
-        require_unused(path)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._samples = (self.path / SAMPLES).open("xb", buffering=0)
-            self._events = (self.path / EVENTS).open("xb", buffering=0)
-        except OSError as error:
-            raise InputError(f"cannot make the run folder {path}: {error.strerror}.") from None
+        self._progress: io.FileIO | None = None
         header = io.StringIO()
         csv.writer(header, lineterminator="\n").writerow(columns)
-        self._append(self._samples, header.getvalue().encode())
+        self._open(header.getvalue().encode())
         self.add_rows(np.empty((0, self._width)))  # compiling takes seconds, and must not happen while current flows
 
     def add_rows(self, rows: Floats) -> None:
@@ -81,13 +77,56 @@ class RunFolder:
     def add_events(self, events: Iterable[Event]) -> None:
         self._append(self._events, "".join(to_json(event) + "\n" for event in events).encode())
 
+    def add_progress(self, lines: Iterable[Mapping[str, Any]]) -> None:
+        with self._writing(PROGRESS):
+            if not self._progress:
+                (self.path / PROGRESS).touch()
+                self._progress = io.FileIO(self.path / PROGRESS, "r+")
+        self._append(self._progress, "".join(to_json(line) + "\n" for line in lines).encode())
+
+    def drop_progress(self) -> None:
+        if self._progress:
+            self._progress.close()
+            with suppress(OSError):
+                (self.path / PROGRESS).unlink()
+
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         with self._writing(SUMMARY):
             write_atomically(self.path / SUMMARY, to_json(summary, indent=2) + "\n")
 
     def close(self) -> None:
-        self._samples.close()
-        self._events.close()
+        for file in filter(None, (self._samples, self._events, self._progress)):
+            file.close()
+
+    def _open(self, header: bytes) -> None:
+        require_unused(self.path)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._samples, self._events = (io.FileIO(self.path / name, "x") for name in (SAMPLES, EVENTS))
+        except OSError as error:
+            raise InputError(f"cannot make the run folder {self.path}: {error.strerror}.") from None
+        self._lock()
+        self._append(self._samples, header)
+
+    def _lock(self) -> bool:
+        """Until it is closed, or this process ends. Returns False if another process is writing to the folder."""
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                place = self._events.tell()
+                self._events.seek(2**40)  # there a lock keeps readers out too, so it is put beyond any data
+                try:
+                    msvcrt.locking(self._events.fileno(), msvcrt.LK_NBLCK, 1)
+                finally:
+                    self._events.seek(place)
+            else:
+                import fcntl
+
+                fcntl.flock(self._events, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some file systems have no locks
+            return not isinstance(error, BlockingIOError | PermissionError)
+        return True
 
     def _append(self, file: io.FileIO, data: bytes) -> None:
         whole = file.tell()
@@ -123,9 +162,13 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def read_events(folder: Path) -> Iterator[Event]:
+    return read_lines(folder / EVENTS)
+
+
+def read_lines(path: Path) -> Iterator[Any]:
     # Only whole lines: a killed run may end on half of one.
-    for number, line in enumerate(read_text(folder / EVENTS).split("\n")[:-1], start=1):
+    for number, line in enumerate(read_text(path).split("\n")[:-1], start=1):
         try:
             yield json.loads(line)
         except ValueError:
-            raise InputError(f"{folder / EVENTS}: line {number} is damaged.") from None
+            raise InputError(f"{path}: line {number} is damaged.") from None

@@ -7,6 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from cells.support.files import write_atomically
+from scenarios.script import figure_text
 
 
 def _legal(text: str) -> str:
@@ -16,7 +17,7 @@ def _legal(text: str) -> str:
 def write_junit(path: Path, summary: Mapping[str, Any]) -> None:
     """A test case for each check, and one for the run itself, so that a run which broke off cannot look green.
 
-    Each step that was skipped is a skipped case.
+    Each step that was skipped is a skipped case, and each figure is a property of the suite.
     """
     name, status = _legal(summary["name"]), summary["status"]
     cases = [
@@ -32,6 +33,12 @@ def write_junit(path: Path, summary: Mapping[str, Any]) -> None:
         counts["skipped"] = str(len(skipped))
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", counts, name=name, tests=str(len(cases)))
+    if figures := summary.get("figures"):
+        properties = ElementTree.SubElement(suite, "properties")
+        for figure in figures:
+            ElementTree.SubElement(
+                properties, "property", name=_legal(figure["name"]), value=_legal(figure_text(figure))
+            )
     for title, kind, found in cases:
         case = ElementTree.SubElement(suite, "testcase", classname=name, name=_legal(title))
         if kind:

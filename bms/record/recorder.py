@@ -1,7 +1,7 @@
 """Keeps the record of one run, in a folder or in memory."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
@@ -21,13 +21,14 @@ from bms.record.table import Block, Group, Table, split
 from bms.worker import Worker
 from cells.support.arrays import Floats
 from cells.support.events import Event
-from cells.support.files import PathLike
 from hal import Sample
+from hal.segments import Trace
 from scenarios.check_suite import CheckSuite
 
 _PACK_COLUMNS = ("pack_soc", "energy_wh", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w")
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
 _DISK_PATIENCE_S = 30.0
+_MOST_UNWRITTEN_S = 0.1  # of a real bench's time: what a kill can keep from a resumed run's count
 
 
 def _stalled() -> RecordError:
@@ -40,12 +41,15 @@ class Recorder:
         manager: PackManager,
         has_reference: bool,
         heading: Mapping[str, Any],
-        out: PathLike | None,
+        open_folder: Callable[[Sequence[str]], RunFolder] | None,
         state_file: StateFile | None,
         check_suite: CheckSuite | None,
         live: bool,
+        progress: list[dict[str, Any]] | None = None,
     ) -> None:
-        self._disk = Worker("disk", live)
+        """`open_folder` is given the columns. `progress` is where a journal leaves its lines."""
+        self._disk, self._progress = Worker("disk", live), progress
+        self._flush_due_s = -math.inf if progress is not None and manager.bench.real else math.inf
         bench, names = manager.bench, manager.estimation.shown
         self._has_reference, self._heading, self._state_file, self._check_suite = (
             has_reference,
@@ -66,18 +70,59 @@ class Recorder:
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
         self._table, self._statistics = (
             Table(groups, self._take_block),
-            RunStatistics(tracks, manager.estimation.first_guess),
+            RunStatistics(tracks, manager.estimation.first_guess, manager.cell.limits, bench.parallel),
         )
         self._sensors = manager.sensors
         self._unknown = np.full(bench.series, math.nan)
         self._comparisons: list[Event] = []
         self._warnings: list[str] = []
+        self._told_earlier = set[str]()
         self._faults: list[Event] = []
         self._blocks: list[Floats] = []
         self._events: list[Event] = []
-        self._folder = None if out is None else RunFolder(out, columns)
+        self._last_row = np.empty(0)
+        self._folder = open_folder(columns) if open_folder else None
+
+    def begin(self) -> None:
         if self._folder:
             self._folder.write_summary(self._summary(Outcome.RUNNING, ""))
+            if self._progress is not None:
+                self._folder.add_progress([])
+
+    def abandon(self) -> None:
+        """For a run that never began."""
+        if self._folder:
+            self._folder.close()
+
+    def take_earlier_rows(self, rows: Floats) -> Block:
+        """Those that an interrupted run wrote. They count in every check and figure but the voltage's score."""
+        width = sum(len(group.columns) for group in self._table.groups)
+        rows = np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=math.nan)
+        self._last_row, block = rows[-1:].copy(), split(rows, self._table.groups)
+        self._table.rows += len(rows)
+        if self._check_suite:
+            self._check_suite.take_block(block)
+        self._statistics.add(block)
+        return block
+
+    def take_earlier_events(self, events: list[Event]) -> None:
+        self._note(events)
+        self._told_earlier = set(self._warnings)
+
+    def add_stop(self, time_s: float) -> Block:
+        """After the earlier rows: one with no current and no readings, or their last current would seem to go on."""
+        block = split(self._last_row, self._table.groups)
+        for name in block.keys() & {"voltage_v", "temperature_c", "bleed_a"}:
+            block[name][:] = math.nan
+        block["time_s"][:], block["current_a"][:] = time_s, 0.0
+        self._table.add([self._last_row[0]])
+        return block
+
+    def add_trace(self, trace: Trace) -> None:
+        """What truly happens after the sample that is added next. It is judged and counted, but has no rows."""
+        self._statistics.add_trace(trace)
+        if self._check_suite:
+            self._check_suite.take_trace(trace)
 
     def add(self, sample: Sample, status: Status, soc_ref: Floats | None) -> None:
         parts = [(sample.time_s, self._sensors.current.fresh_a), sample.voltage_v, sample.temperature_c]
@@ -93,22 +138,21 @@ class Recorder:
         parts += [estimate.voltage_v for estimate in status.estimates]
         if self._table.add(parts):
             self.flush()
+        elif sample.time_s >= self._flush_due_s:
+            self._flush_due_s = sample.time_s + 0.99 * _MOST_UNWRITTEN_S
+            self.flush()
 
     def tell(self, time_s: float, events: list[Event]) -> None:
         with undisturbed():
             stamped: list[Event] = [{"time_s": round(time_s, 6), **event} for event in events]
-            self._warnings += [event["message"] for event in events if event["kind"] == "alert"]
             self._events += stamped
-            notices = [event for event in stamped if event["kind"] in ("warning", "trip")]
-            self._faults += notices[: _MOST_NOTICES - len(self._faults)]
-            compared = [event for event in stamped if event["kind"] == "comparison"]
-            self._comparisons += compared[: _MOST_NOTICES - len(self._comparisons)]
-            for event in stamped if self._check_suite else ():
-                assert self._check_suite
-                self._check_suite.take_event(event)
+            self._note(stamped)
 
     def flush(self) -> None:
         with undisturbed():
+            if self._folder and self._progress:  # first, since a row after the last line counts for that line's step
+                self._disk.submit(partial(self._folder.add_progress, self._progress.copy()))
+                self._progress.clear()
             self._table.flush()
             if self._folder and self._events:
                 events, self._events = self._events, []
@@ -128,6 +172,8 @@ class Recorder:
             if self._folder:
                 self._disk.submit(partial(self._folder.write_summary, summary))
                 self._drain()
+                if outcome in (Outcome.DONE, Outcome.FAILED):
+                    self._disk.submit(self._folder.drop_progress)
         except RecordError as error:
             summary = {**self._summary(Outcome.RECORD_FAILED, str(error)), **extra}
             with suppress(RecordError):
@@ -144,6 +190,17 @@ class Recorder:
             )
         samples = split(np.concatenate(self._blocks), self._table.groups) if self._blocks else {}
         return Result(cast(Summary, summary), None, samples, self._events)
+
+    def _note(self, events: list[Event]) -> None:
+        alerts = [event["message"] for event in events if event["kind"] == "alert"]
+        self._warnings += [message for message in alerts if message not in self._told_earlier]
+        notices = [event for event in events if event["kind"] in ("warning", "trip")]
+        self._faults += notices[: _MOST_NOTICES - len(self._faults)]
+        compared = [event for event in events if event["kind"] == "comparison"]
+        self._comparisons += compared[: _MOST_NOTICES - len(self._comparisons)]
+        for event in events if self._check_suite else ():
+            assert self._check_suite
+            self._check_suite.take_event(event)
 
     def _drain(self) -> None:
         if not self._disk.drain(_DISK_PATIENCE_S):

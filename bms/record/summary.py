@@ -35,6 +35,14 @@ class CheckSummary(TypedDict):
     found: str
 
 
+class Figure(TypedDict):
+    """What a script recorded: a number, or one for each cell."""
+
+    name: str
+    value: float | PerCell | None
+    unit: str
+
+
 class SkippedStep(TypedDict):
     """A step that was not carried out, and why."""
 
@@ -65,7 +73,10 @@ class Summary(TypedDict):
         duration_s: From the first sample to the last.
         discharged_ah: The charge out of the pack.
         charged_ah: The charge into it.
+        discharged_wh: The energy out of the pack.
+        charged_wh: The energy into it.
         extremes: The lowest and highest `current_a`, `voltage_v` and `temperature_c`.
+        lowest_voltage_v: Each cell's.
         final_pack_soc: A fraction.
         final_energy_wh: The energy left.
         final_time_to_empty_s: At the last minute's mean current, if that was a discharge.
@@ -78,6 +89,10 @@ class Summary(TypedDict):
         comparisons: The first 100 events of the step `Compare OCV`.
         warnings: Other warnings, in words.
         checks: Each check of the scenario. Only a run has these.
+        figures: What a script recorded, each with its `name`, `value` and `unit`. Only a run has these.
+        truth: A simulation's true `capacity` and `resistance` factors at the end. Where the cells of a group differ,
+            `cell_current_a` has the extremes of one cell's current.
+        score_note: Why the scores flatter, if the simulated cell is the estimators' own model.
         skipped_steps: The steps that were not carried out. Only a run has these.
         link: Counts of what the link carried, lost and refused.
         bench: The fields of `hal.BenchInfo`.
@@ -95,7 +110,10 @@ class Summary(TypedDict):
     duration_s: float
     discharged_ah: float
     charged_ah: float
+    discharged_wh: NotRequired[float | None]
+    charged_wh: NotRequired[float | None]
     extremes: dict[str, list[float | None]]
+    lowest_voltage_v: NotRequired[PerCell]
     final_pack_soc: float | None
     final_energy_wh: float | None
     final_time_to_empty_s: NotRequired[int | None]
@@ -108,6 +126,9 @@ class Summary(TypedDict):
     comparisons: list[Event]
     warnings: list[str]
     checks: NotRequired[list[CheckSummary]]
+    figures: NotRequired[list[Figure]]
+    truth: NotRequired[dict[str, list[float]]]
+    score_note: NotRequired[str]
     skipped_steps: NotRequired[list[SkippedStep]]
     link: dict[str, int]
     bench: dict[str, Any]

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cells.support.events import Event
+from scenarios.script import figure_text
 
 Summary = Mapping[str, Any]
 
-_POOR_MODEL_MV = 60.0
+_POOR_MODEL_MV, _MOST_FIGURES = 60.0, 40
+_ALIKE_V = 0.005  # voltage sensors differ by about this
 VERDICTS = {
     "done": "Done",
     "running": "Not finished",
@@ -21,19 +23,12 @@ VERDICTS = {
     "error": "Stopped by an error",
 }
 _SCORES = {
-    "rmse_pct": ("RMSE, points", ".2f"),
-    "mae_pct": ("MAE", ".2f"),
+    "rmse_pct": ("RMSE", ".2f"),
     "max_pct": ("Max", ".2f"),
+    "outside_3sigma_pct": ("% outside", ".1f"),
     "voltage_rmse_mv": ("Voltage, mV", ".1f"),
 }
-_MORE_SCORES = {
-    "mean_std_pct": ("Mean σ, points", ".2f"),
-    "outside_3sigma_pct": ("Time outside 3σ, %", ".1f"),
-    "k_est": ("K_est", ".2f"),
-    "k_drift": ("K_drift", ".1f"),
-    "k_res": ("K_res", ".1f"),
-    "k_trans": ("K_trans", ".2f"),
-}
+OWN_MODEL = "The simulated cell is the estimator's own model, so real cells will score worse."
 
 
 @dataclass(frozen=True)
@@ -87,27 +82,48 @@ def subject(summary: Summary) -> str:
     pack = f"{bench['series']}s{bench['parallel']}p {summary['settings']['cell']['name']}"
     if summary["kind"] == "replay":
         return f"Replay on {pack}"
-    return f"{pack} on {bench['name']}" + ("" if summary["seed"] is None else f", seed {summary['seed']}")
+    name = "realistic " * bool(summary["settings"]["bench"].get("realistic")) + bench["name"]
+    return f"{pack} on {name}" + ("" if summary["seed"] is None else f", seed {summary['seed']}")
 
 
 def headlines(summary: Summary) -> list[tuple[str, str]]:
-    extremes, (steering, scores) = summary["extremes"], next(iter(summary["estimators"].items()))
+    extremes, (primary, scores) = summary["extremes"], next(iter(summary["estimators"].items()))
+    energy_wh = [number(summary.get(key), ".2f") for key in ("discharged_wh", "charged_wh")]
+    error = span([scores.get("rmse_pct")], ".2f", "points")
+    if error != "-" and "score_note" in summary:
+        error += ", on the estimator's own model"
     lines = [
-        ("Duration", clock(summary["duration_s"])),
-        ("Samples", f"{summary['samples']:,}"),
         ("Charge out / in", f"{summary['discharged_ah']:.3f} / {summary['charged_ah']:.3f} Ah"),
-        ("Current", span(extremes["current_a"], "z.2f", "A")),
+        ("Energy out / in", "-" if "-" in energy_wh else f"{' / '.join(energy_wh)} Wh"),
         ("Cell voltage", span(extremes["voltage_v"], ".3f", "V")),
+        ("Current", span(extremes["current_a"], "z.2f", "A")),
+        ("Current of one cell", span(summary.get("truth", {}).get("cell_current_a", ()), "z.2f", "A")),
         ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
+        ("Weakest cell", _weakest_cell(summary)),
+        (f"SOC RMSE of {primary}", error),
         ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
+        ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
         ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
         ("Time to empty", time_left(summary.get("final_time_to_empty_s"))),
         ("Time to full", time_left(summary.get("final_time_to_full_s"))),
-        ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
-        (f"SOC RMSE of {steering}", span([scores.get("rmse_pct")], ".2f", "points")),
+        ("Duration", clock(summary["duration_s"])),
+        ("Samples", f"{summary['samples']:,}"),
         ("Link", link_health(summary.get("link", {})) or "-"),
     ]
     return [(label, value) for label, value in lines if value != "-"]
+
+
+def _weakest_cell(summary: Summary) -> str:
+    """One whose capacity stands out, or else the one whose voltage went lowest."""
+    if found := [each["cell"] for each in summary.get("outliers", ()) if each["quantity"] == "capacity"]:
+        return f"{min(found, key=lambda cell: summary['health']['capacity'][cell - 1])}, which has the least capacity"
+    lowest = [(volts, cell) for cell, volts in enumerate(summary.get("lowest_voltage_v", ()), 1) if volts is not None]
+    if len(lowest) < 2:
+        return "-"
+    (lowest_v, cell), middle_v = min(lowest), sorted(lowest)[len(lowest) // 2][0]
+    if middle_v - lowest_v < _ALIKE_V:
+        return "none went clearly lower"
+    return f"{cell}, which went lowest: {1000 * (middle_v - lowest_v):.0f} mV below the median cell"
 
 
 def estimator_table(summary: Summary) -> Table:
@@ -122,18 +138,9 @@ def estimator_table(summary: Summary) -> Table:
         ]
         for name, each in results.items()
     ]
-    return Table("Estimators", ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())], rows)
-
-
-def _more_scores_table(summary: Summary) -> Table:
-    rows = [
-        [name, *(number(each[key], style) for key, (_, style) in _MORE_SCORES.items())]
-        for name, each in summary["estimators"].items()
-        if "k_est" in each
-    ]
     return Table(
-        "Uncertainty, and grades: 5 is best, but K_trans is scaled by the first guess's error",
-        ["Estimator", *(words for words, _ in _MORE_SCORES.values())],
+        "Estimators: SOC errors in points, and the time outside 3σ",
+        ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())],
         rows,
     )
 
@@ -141,6 +148,9 @@ def _more_scores_table(summary: Summary) -> Table:
 def tables(summary: Summary, most_cells: int) -> list[Table]:
     """Those with no rows are not shown."""
     checks = [["pass" if each["passed"] else "FAIL", each["name"], each["found"]] for each in summary.get("checks", ())]
+    figures = [[each["name"], figure_text(each)] for each in summary.get("figures", ())]
+    if len(figures) > _MOST_FIGURES:
+        figures[_MOST_FIGURES - 1 : -1] = [["", f"There are {len(figures) - _MOST_FIGURES:,} more in summary.json."]]
     compared = [
         [
             f"{each['time_s']:.0f}",
@@ -154,8 +164,8 @@ def tables(summary: Summary, most_cells: int) -> list[Table]:
         outliers[most_cells - 1] = ["", f"There are {len(outliers) - most_cells + 1} more in summary.json."]
     return [
         Table("Checks", ["", "Check", "Found"], checks),
+        Table("Figures", ["Figure", "Value"], figures),
         estimator_table(summary),
-        _more_scores_table(summary),
         Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
         _health_table(summary["health"], most_cells),
         Table("Cells that stand out", ["In", "Finding"], outliers[:most_cells]),

@@ -31,17 +31,18 @@ def _page(folder: Path) -> Page:
         wording.VERDICTS[summary["status"]],
         good=summary["status"] == Outcome.DONE,
         reason=summary["reason"],
-        warnings=summary["warnings"],
+        warnings=[*summary["warnings"], *filter(None, [summary.get("score_note")])],
         footnote=footnote(summary["settings"]["cell"]["credit"], summary["version"]),
     )
-    checks, others = None, list[wording.Table]()
+    verdicts, others = list[wording.Table](), list[wording.Table]()
     if summary["status"] == Outcome.RUNNING:
         page.reason = "The run was killed, or is still going. This is what it had recorded."
         page.headlines = [("Duration", wording.clock(figure.duration_s)), ("Samples", f"{samples.rows:,}")]
     else:
         page.headlines = wording.headlines(summary)
-        checks, *others = wording.tables(summary, most_cells=6)
-    page.sections += [*filter(None, [checks]), wording.event_table("Faults", faults, most=50)]
+        tables = wording.tables(summary, most_cells=6)
+        verdicts, others = tables[:2], tables[2:]
+    page.sections += [*verdicts, wording.event_table("Faults", faults, most=50)]
     if samples.rows:
         page.sections.append(figure.draw(events))
     page.sections += [*others, figure.outliers()]

@@ -36,16 +36,19 @@ class SampleFile:
 
     def blocks(self, multiple_of: int) -> Iterator[Block]:
         """Each group of columns as (rows, columns). Only the last block may have another number of rows."""
+        for rows in self.row_blocks(multiple_of):
+            yield {name: rows[:, columns] for name, columns in self._groups.items()}
+
+    def row_blocks(self, multiple_of: int = 1) -> Iterator[Floats]:
         size = multiple_of * max(1, _VALUES_AT_A_TIME // len(self._columns) // multiple_of)
         schema = {str(index): pl.Float64 for index in range(len(self._columns))}
         with self._path.open("rb") as file:
             lines = islice(file, 1, 1 + self.rows)
             while text := b"".join(islice(lines, size)):
                 try:
-                    rows = pl.read_csv(io.BytesIO(text), has_header=False, schema=schema).to_numpy()
+                    yield pl.read_csv(io.BytesIO(text), has_header=False, schema=schema).to_numpy()
                 except pl.exceptions.PolarsError as error:
                     raise InputError(f"{self._path} is damaged: {str(error).splitlines()[0]}.") from None
-                yield {name: rows[:, columns] for name, columns in self._groups.items()}
 
 
 def _in_buckets(values: Floats, size: int) -> Floats:

@@ -55,7 +55,7 @@ def check_period(manager: PackManager, peak_a: float, refuse: bool) -> Iterator[
         )
 
 
-def check_resting_voltage(manager: PackManager, start_soc: float, refuse: bool) -> Iterator[str]:
+def check_resting_voltage(manager: PackManager, start_soc: float, refuse: bool, resumed: bool = False) -> Iterator[str]:
     """The cells' first voltages must fit the cell file at `start_soc`, which is NaN if nobody has stated it."""
     cell, volts = manager.cell, manager.sensors.voltages
     if not manager.settings.arming.check_resting_voltage:
@@ -75,10 +75,13 @@ def check_resting_voltage(manager: PackManager, start_soc: float, refuse: bool) 
     low_v = float(cell.ocv_v(low)) - margin_v if low > 0 else cell.limits.plausible_v[0]
     high_v = float(cell.ocv_v(high)) + margin_v if high < 1 else cell.limits.plausible_v[1]
     if not low_v <= voltage_v <= high_v:
+        advice, unless = "Check the cell file and --start-soc", "If both are right,"
+        if resumed:
+            advice, unless = "The run left them at that SOC, so they seem to have been used or changed", "If not,"
         yield _refused_or_warned(
             f"The cells rest at {voltage_v:.3f} V, but {cell.name} at {start_soc:.0%} rests at about "
-            f"{float(cell.ocv_v(start_soc)):.3f} V. Check the cell file and --start-soc.",
-            "If both are right, let the cells rest, or --set arming.check_resting_voltage=false.",
+            f"{float(cell.ocv_v(start_soc)):.3f} V. {advice}.",
+            f"{unless} let the cells rest, or --set arming.check_resting_voltage=false.",
             refuse,
         )
 

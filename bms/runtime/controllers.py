@@ -14,6 +14,7 @@ class RunController:
     """Commands nothing, and goes on until the samples end or the time is up. A trip is only recorded."""
 
     check_suite: CheckSuite | None = None
+    journal_lines: list[dict[str, Any]] | None = None  # for the record, if the run can be resumed from them
 
     def __init__(self, duration_s: float = math.inf, open_ended: bool = False) -> None:
         self._duration_s, self.open_ended = duration_s, open_ended  # if so, Ctrl-C is its proper end

@@ -16,6 +16,7 @@ from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
 from bms.runtime.loop_watchdog import LoopWatchdog
 from bms.runtime.viewer import Viewer, ViewerFeed
+from cells.support.errors import InputError
 from cells.support.events import Event
 from hal import Bench, BenchError, BenchInfo, Command, Sample
 
@@ -41,7 +42,7 @@ class Loop:
         broadcaster: Broadcaster | None,
     ) -> None:
         self._bench, self._manager, self._controller = bench, manager, controller
-        self._recorder, self._broadcaster = recorder, broadcaster
+        self._recorder, self._broadcaster, self._simulation = recorder, broadcaster, bench.simulation
         self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
         self._time_s, self._commanded, self._connected = 0.0, False, False
         self._times_left_s = math.nan, math.nan
@@ -137,6 +138,8 @@ class Loop:
     def _record(self, sample: Sample, status: Status) -> None:
         if sample.notes or self._manager.events:
             self._tell([{"kind": "bench", "message": note} for note in sample.notes])
+        if self._simulation and self._simulation.trace:
+            self._recorder.add_trace(self._simulation.trace)
         self._recorder.add(sample, status, self._bench.reference_soc())
 
     def _tell(self, events: list[Event]) -> None:
@@ -152,7 +155,7 @@ class Loop:
             )
         if isinstance(error, BenchError | RecordError):
             return Outcome.BENCH_FAILED if isinstance(error, BenchError) else Outcome.RECORD_FAILED, str(error)
-        return Outcome.ERROR, f"{type(error).__name__}: {error}"
+        return Outcome.ERROR, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
     def _finish(self, outcome: Outcome, reason: str) -> Result:
         with undisturbed():
@@ -182,6 +185,7 @@ class Loop:
             "health": {name: values.round(4).tolist() for name, values in manager.health.figures().items()},
             "outliers": manager.diagnosis.outliers(),
             "link": dict(self._bench.health()),
+            **({"truth": self._simulation.truth()} if self._simulation else {}),
         }
 
     def _make_safe(self, link_failed: bool) -> list[Event]:

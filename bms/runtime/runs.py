@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import hal
-from bms.pack.estimation import Strategy, Tuning
+from bms.pack.estimation import Strategy, Tuning, listed_strategies, name_of
 from bms.record.result import Result
 from bms.runtime.arming import describe_armed, require_armed
 from bms.runtime.controllers import Monitor, RunController
+from bms.runtime.resume import InterruptedRun
 from bms.runtime.scenario_runner import ScenarioRunner
 from bms.runtime.setup import Setup, require_bench
 from bms.runtime.viewer import Viewer
@@ -23,8 +25,11 @@ from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from hal.logs.bench import LogBench
 from hal.logs.step_starts import with_step_starts
-from hal.watched import WatchedBench
+from hal.reconnecting import DrivenBench, WatchedBench
+from hal.sim.bench import SimBench
 from scenarios import Scenario
+from scenarios.journal import Journal
+from scenarios.scenario import source_name
 from scenarios.sequencer import StepSequencer
 from scenarios.steps import parse_duration_s
 
@@ -46,12 +51,14 @@ def run(
     arm: bool = False,
     out: PathLike | None = None,
     viewer: Viewer | None = None,
+    junit: PathLike | None = None,
+    resume: PathLike | None = None,
 ) -> Result:
     """Run a scenario on a bench, under protection. However it ends, the bench is made safe first.
 
     Args:
         scenario: The steps, faults and checks.
-        bench: An open bench that takes commands.
+        bench: An open bench that takes commands. A simulated one that states no size takes the scenario's.
         cell: The cell's model and limits, from `cells.load`.
         start_soc: Where the pack truly starts, as a fraction or such as `"80 %"`.
         estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
@@ -65,12 +72,16 @@ def run(
         arm: Allows current on a real bench, and status frames on a real CAN bus.
         out: A new folder for the record and the report. Without it nothing is written.
         viewer: Shows the run as it goes, as the command line's progress bar does.
+        junit: A file to write the checks and the figures to, as JUnit XML.
+        resume: The folder of an interrupted run to go on with, in place of `out`. The other arguments must be as
+            they were, but for a real bench's address.
 
     Returns:
         The record. A trip, a failed check or a failed bench is its `status`, and raises nothing.
 
     Raises:
-        InputError: An argument or a file cannot be used, or arming a real bench is refused.
+        InputError: An argument or a file cannot be used, or arming a real bench is refused. Or a script has raised an
+            error or yielded a step that cannot be run: the message names its line.
 
     Examples:
         >>> import bms, cells, hal, scenarios
@@ -83,19 +94,55 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, as scenarios.load() returns, not {scenario!r:.60}.")
-    setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
-    bench.require_drivable()
-    if bench.info.real:
-        require_armed(bench.info.name, cell, setup.arm)
+    require_bench(bench)
+    if resume is not None and out is not None and Path(out).resolve() != Path(resume).resolve():
+        raise InputError(f"a resumed run goes on in its own folder, {resume}. Leave out the new one (--out).")
+    earlier = None if resume is None else InterruptedRun(resume)
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
-    sequencer = StepSequencer(scenario, cell, bench.info, bench.simulation)
+    if isinstance(bench, SimBench):
+        bench.default_to_size(scenario.series, scenario.parallel)
+    bench.require_drivable()
+    reconnects = getattr(bench.options, "link_loss_s", None) or (earlier and not earlier.simulated)
+    with DrivenBench(bench, cell) if reconnects else nullcontext(bench) as driven:
+        setup = Setup(
+            driven, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, resume or out, viewer
+        )
+        return _play(scenario, setup, start, junit, earlier)
+
+
+def _play(
+    scenario: Scenario, setup: Setup, start_soc: float | None, junit: PathLike | None, earlier: InterruptedRun | None
+) -> Result:
+    bench, cell = setup.bench, setup.cell
+    if bench.info.real:
+        require_armed(bench.info.name, cell, setup.arm)
+    heading = setup.heading(
+        "run",
+        scenario.name,
+        scenario=scenario.as_dict(),
+        scenario_file=source_name(scenario),
+        start_soc=start_soc,
+        estimator=[name_of(each) for each in listed_strategies(setup.estimator)],
+        bench_folder=str(getattr(bench.options, "folder", Path()).absolute()),
+    )
+    if earlier:
+        earlier.require_same(heading, bench)
+        if not earlier.simulated:  # the first guess was of the start
+            setup.manager = setup.new_manager(guessing=False)
+    sequencer = StepSequencer(scenario, cell, bench.info, bench.simulation, setup.period_warnings)
     warnings = setup.period_warnings(sequencer.peak_a) + sequencer.warnings
-    runner = ScenarioRunner(sequencer, setup.manager, bench.has_reference)
-    sequencer.prepare_simulation(start)
+    runner = ScenarioRunner(sequencer, setup.manager, bench)
+    sequencer.prepare_simulation(start_soc)
+    if earlier:
+        earlier.prepare(sequencer, setup.reset_trips)
+    if setup.out is not None and not bench.simulation:  # a simulation resumes by running again
+        runner.journal_lines = Journal(sequencer.session, sequencer.finished).lines
     if bench.info.real and setup.viewer:
         setup.viewer.tell(0.0, {"kind": "note", "message": describe_armed(cell, bench.info)})
-    return setup.go("run", scenario.name, runner, warnings, scenario=scenario.as_dict(), start_soc=start)
+    if earlier:
+        return earlier.go_on(setup, heading, runner, sequencer.session, warnings, junit)
+    return setup.go(heading, runner, warnings, junit)
 
 
 def replay(
@@ -141,9 +188,8 @@ def replay(
     bench = LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel}))
     setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
     require_same_cell(log, cell)
-    return setup.go(
-        "replay", Path(log.name).name, RunController(log.duration_s), [*log.warnings, *setup.period_warnings()]
-    )
+    heading = setup.heading("replay", Path(log.name).name)
+    return setup.go(heading, RunController(log.duration_s), [*log.warnings, *setup.period_warnings()])
 
 
 def require_same_cell(log: hal.Log, cell: Cell) -> None:
@@ -202,4 +248,6 @@ def monitor(
     require_bench(bench)
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
         setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
-        return setup.go("monitor", "monitor", Monitor(setup.manager, duration_s), setup.period_warnings())
+        return setup.go(
+            setup.heading("monitor", "monitor"), Monitor(setup.manager, duration_s), setup.period_warnings()
+        )

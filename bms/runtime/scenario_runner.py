@@ -13,14 +13,17 @@ from bms.pack.manager import PackManager, Status
 from bms.record.result import Outcome
 from bms.runtime.arming import check_resting_voltage
 from bms.runtime.controllers import RunController
+from bms.runtime.link_loss import LinkLoss
 from bms.runtime.sign_check import SignCheck
 from bms.runtime.switch_check import SwitchCheck
 from cells.support.errors import InputError
-from hal import BenchError, Command, Setpoint
+from hal import Bench, BenchError, Command, Setpoint
+from hal.reconnecting import DrivenBench
 from scenarios.check_suite import CheckSuite
 from scenarios.checks import End, Run, Verdict
+from scenarios.script import FailedAssert
 from scenarios.sequencer import StepSequencer
-from scenarios.session import StepFailure
+from scenarios.session import Readings, StepFailure
 
 _WORST_OCV_ERROR_V = 0.015
 _WIDEST_START_DOUBT = 0.05
@@ -30,16 +33,20 @@ _MOST_FAULTS_NAMED = 3
 class ScenarioRunner(RunController):
     """Brings the pack up, plays a scenario on it, and brings it down again."""
 
-    def __init__(self, sequencer: StepSequencer, manager: PackManager, has_reference: bool) -> None:
+    def __init__(self, sequencer: StepSequencer, manager: PackManager, driven: Bench) -> None:
         super().__init__()
-        self._sequencer, self._manager = sequencer, manager
-        sequencer.session.events = manager.events  # one list keeps them in order
-        sequencer.session.reset_trips, sequencer.session.voltages_v = manager.reset, manager.sensors.voltages.held.copy
+        self._sequencer, self._manager, session = sequencer, manager, sequencer.session
+        session.events = manager.events  # one list keeps them in order
+        session.reset_trips, session.voltages_v = manager.reset, manager.sensors.voltages.held.copy
+        session.readings = self._readings
         bench, scenario = manager.bench, sequencer.scenario
-        first_fault_s = min((fault.at for fault in scenario.faults), default=0.0)
         names = manager.estimation.shown, manager.protection.names
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
-        run = Run(*names, bench.series, bench.sensors, has_reference, first_fault_s, *timeouts_s)
+
+        def first_fault_s() -> float:
+            return min((fault.at for fault in session.faults), default=0.0)
+
+        run = Run(*names, bench.series, bench.sensors, driven.has_reference, first_fault_s, *timeouts_s)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
@@ -48,6 +55,9 @@ class ScenarioRunner(RunController):
         self._switch_check = SwitchCheck(
             manager, sequencer.session.simulation, self.check_suite.expected_trips, self._patience_s
         )
+        self._link_loss = LinkLoss(driven, manager, self._patience_s) if isinstance(driven, DrivenBench) else None
+        self._failed_asserts: list[Verdict] = []
+        self.resumed_soc: float | None = None  # where the cells were left, if the run is being resumed
         manager.close_requested = True
 
     @property
@@ -59,10 +69,13 @@ class ScenarioRunner(RunController):
         while simulation and simulation.pending_events:
             self._sequencer.session.tell("injected", simulation.pending_events.pop(0))
         self._switch_check.take(status)
-        if not self._manager.close_requested:
+        if not math.isnan(self._stopping_since_s):
             self._await_stop(status)
         elif self._switch_check.failure:
             self._stop(status, Outcome.FAILED, self._switch_check.failure)
+        elif self._link_loss and self._link_loss.waiting(status):
+            self._sequencer.session.wait(status)
+            self._first_s = math.nan
         elif status.trips and not (self._started and self._sequencer.scenario.on_trip == "continue"):
             self._stop(status, Outcome.DONE)
         elif self._started or self._start(status):
@@ -78,16 +91,18 @@ class ScenarioRunner(RunController):
             End.LAST_STEP
             if self._sequencer.finished
             else End.EXPECTED_TRIP
-            if as_planned and self.finished
+            if as_planned and self.finished and not self._failed_asserts
             else End.OTHER
         )
+        verdicts = self._failed_asserts + verdicts
         if outcome in (Outcome.DONE, Outcome.FAILED) and trips:
             outcome = Outcome.BENCH_FAILED if "lost-link" in trips else Outcome.TRIPPED
             reason = f"Protection tripped: {', '.join(trips)}."
         elif as_planned and (failures := list(self._failures(verdicts))):
             outcome, reason = Outcome.FAILED, " ".join(failures)
         checks = [asdict(verdict) for verdict in verdicts]
-        return outcome, reason, {"checks": checks, "skipped_steps": self._sequencer.close()}
+        skipped = self._sequencer.close()
+        return outcome, reason, {"checks": checks, "figures": self._sequencer.figures, "skipped_steps": skipped}
 
     def _failures(self, verdicts: list[Verdict]) -> Iterator[str]:
         """Why a run that ended as planned is no pass."""
@@ -106,11 +121,12 @@ class ScenarioRunner(RunController):
             self._first_s = status.time_s
         if status.state is State.RUN:
             session = self._sequencer.session
-            for warning in check_resting_voltage(self._manager, session.start_soc, refuse=self._manager.bench.real):
+            resumed = self.resumed_soc is not None
+            soc = session.start_soc if self.resumed_soc is None else self.resumed_soc
+            for warning in check_resting_voltage(self._manager, soc, self._manager.bench.real, resumed):
                 session.tell("alert", warning)
-            if math.isnan(session.start_soc) and "soc" in self._sequencer.needs:
-                session.start_soc = self._resting_soc(status)
-                session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
+            if math.isnan(session.start_soc) and not resumed:
+                self._find_start(status)
             if self._manager.bench.sign_unverified:
                 self._sign_check = SignCheck(self._manager.cell, self._manager.bench, status)
             self._started = True
@@ -123,12 +139,16 @@ class ScenarioRunner(RunController):
     def _play(self, status: Status) -> Setpoint | None:
         if self._sign_check:
             if setpoint := self._sign_check.next(status):
-                self._sequencer.session.take(status)  # its charge counts too
+                self._sequencer.session.wait(status)  # its charge counts too
                 return setpoint
             self._sign_check = None
             self._sequencer.session.tell("note", "a small current has confirmed the current's sign")
         try:
             setpoint = self._sequencer.next(status)
+        except FailedAssert as failure:
+            self._failed_asserts.append(failure.verdict)
+            self._stop(status, Outcome.DONE)
+            return None
         except StepFailure as failure:
             self._stop(status, Outcome.FAILED, str(failure))
             return None
@@ -154,13 +174,31 @@ class ScenarioRunner(RunController):
         if check.failure:
             self.outcome, self.reason = Outcome.FAILED, check.failure
 
-    def _resting_soc(self, status: Status) -> float:
-        cell, sensors = self._manager.cell, self._manager.sensors
-        voltage_v = float(sensors.voltages.held.mean())
+    def _find_start(self, status: Status) -> None:
+        """From the resting voltage, if the scenario counts SOC. A script may."""
+        sequencer, session, cell = self._sequencer, self._sequencer.session, self._manager.cell
+        if not (sequencer.counts_soc or sequencer.scenario.script):
+            return
+        voltage_v = float(self._manager.sensors.voltages.held.mean())
         low, soc, high = cell.soc_at_ocv(voltage_v + np.array([-1, 0, 1]) * (_WORST_OCV_ERROR_V + cell.hysteresis_v()))
-        if max(high - soc, soc - low) > _WIDEST_START_DOUBT or abs(status.current_a) > self._idle_a / 5:
-            raise InputError(
-                f"this scenario counts SOC, and {voltage_v:.3f} V at {status.current_a:.2g} A does not settle the "
-                f"start: it could be {low:.0%} to {high:.0%}. Give it with --start-soc."
-            )
-        return float(soc)
+        if max(high - soc, soc - low) <= _WIDEST_START_DOUBT and not abs(status.current_a) > self._idle_a / 5:
+            session.start_soc = float(soc)
+            session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
+            return
+        unsettled = (
+            f"{voltage_v:.3f} V at {status.current_a:.2g} A does not settle the start: it could be {low:.0%} to "
+            f"{high:.0%}. Give it with --start-soc."
+        )
+        if sequencer.counts_soc:
+            raise InputError(f"this scenario counts SOC, and {unsettled}")
+        session.tell("alert", f"The script is given NaN for each step's soc, since {unsettled}")
+
+    def _readings(self, time_s: float) -> Readings:
+        sensors = self._manager.sensors
+        volts, heat, stale_s = sensors.voltages, sensors.temperatures, sensors.stale_after_s
+        late_s = sensors.time_s - time_s
+        return Readings(
+            sensors.current.held_a if sensors.current.age_s - late_s <= stale_s else math.nan,
+            np.where(volts.ages_s(time_s) <= stale_s, volts.held, math.nan),
+            np.where(heat.ages_s(time_s) <= sensors.temperature_stale_after_s, heat.held, math.nan),
+        )

@@ -1,16 +1,22 @@
 """Puts a manager, a recorder and a broadcaster around a bench, and starts the loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import cells
 import hal
 from bms.pack.estimation import Strategy, Tuning
 from bms.pack.manager import PackManager
+from bms.record.folder import RunFolder
+from bms.record.junit import write_junit
 from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
 from bms.record.state_file import StateFile
+from bms.record.wording import OWN_MODEL
 from bms.runtime.arming import check_period, require_armed
 from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
@@ -18,11 +24,27 @@ from bms.runtime.loop import Loop, is_live
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
+from hal.registry import bench_options
+from hal.sim.options import SimOptions
 
 
 def require_bench(bench: object) -> None:
     if not hasattr(bench, "info"):
         raise InputError(f"bench must be an open Bench, as hal.open_bench() returns, not {bench!r:.60}.")
+
+
+def open_to_drive(spec: str, cell: Cell | None, arm: bool, **keys: Any) -> hal.Bench:
+    """With no cell, only a simulation is opened. A missing cell or --arm is named before a missing port."""
+    unnamed = InputError(f"{spec} may be wired to real cells. To drive it, name them (--cell) and --arm it.")
+    if bench_options(spec, **keys)[0].always_real:
+        if cell is None:
+            raise unnamed
+        require_armed(spec, cell, arm)
+    bench = hal.open_bench(spec, cell=cell or cells.load(), **keys)
+    if bench.info.real and cell is None:
+        bench.close()
+        raise unnamed
+    return bench
 
 
 @dataclass
@@ -43,7 +65,7 @@ class Setup:
 
     def __post_init__(self) -> None:
         require_bench(self.bench)
-        self.manager = self._new_manager()
+        self.manager = self.new_manager()
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
 
@@ -52,18 +74,19 @@ class Setup:
         info, address = self.bench.info, self.manager.settings.broadcast.address
         return list(check_period(self.manager, peak_a, info.real and (info.actuator or Broadcaster.is_real(address))))
 
-    def go(self, kind: str, name: str, controller: RunController, warnings: Sequence[str], **settings: Any) -> Result:
-        bench, manager, live = self.bench, self.manager, is_live(self.bench.info)
-        state_file = None if self.state is None else StateFile(self.state, manager, self.reset_trips)
-        self._new_manager().warm_up()  # compiling takes seconds, and must not happen while current flows
-        heading = {
+    def heading(self, kind: str, name: str, **settings: Any) -> dict[str, Any]:
+        """What the summary says of how the run was set up."""
+        options, manager = self.bench.options, self.manager
+        own_model = isinstance(options, SimOptions) and options.is_own_model(self.cell)
+        return {
             "kind": kind,
             "name": name,
-            "bench": asdict(bench.info),
-            "seed": getattr(bench.options, "seed", None),
+            "bench": asdict(self.bench.info),
+            "seed": getattr(options, "seed", None),
+            **({"score_note": f"{OWN_MODEL} Try --realistic."} if own_model else {}),
             "settings": {
                 **settings,
-                "bench": bench.options.as_dict(),
+                "bench": options.as_dict(),
                 "estimators": manager.estimation.tuning(),
                 "initial_soc": self.initial_soc,
                 "state": self.state and str(self.state),
@@ -71,19 +94,48 @@ class Setup:
                 "cell": self.cell.as_dict(),
             },
         }
+
+    def go(
+        self,
+        heading: Mapping[str, Any],
+        controller: RunController,
+        warnings: Sequence[str],
+        junit: PathLike | None = None,
+        folder_kind: type[RunFolder] = RunFolder,
+        catch_up: Callable[[Recorder], None] | None = None,
+    ) -> Result:
+        """The last two are for a run that goes on in an old folder."""
+        bench, manager, live = self.bench, self.manager, is_live(self.bench.info)
+        state_file = None if self.state is None else StateFile(self.state, manager, self.reset_trips)
+        self.new_manager().warm_up()  # compiling takes seconds, and must not happen while current flows
         manager.events += [{"kind": "alert", "message": warning} for warning in warnings]
+        open_folder = None if self.out is None else partial(folder_kind, self.out)
+
+        def afterwards(result: Result) -> None:
+            if junit:
+                write_junit(Path(junit), result.summary)
+            _draw_report(result)
+
         with ExitStack() as stack:
             broadcaster = (
                 stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
             )
-            recorder = Recorder(
-                manager, bench.has_reference, heading, self.out, state_file, controller.check_suite, live
-            )
-            return Loop(bench, manager, controller, recorder, self.viewer, broadcaster).run(afterwards=_draw_report)
+            parts = open_folder, state_file, controller.check_suite, live, controller.journal_lines
+            recorder = Recorder(manager, bench.has_reference, heading, *parts)
+            try:
+                if catch_up:
+                    catch_up(recorder)
+                recorder.begin()
+            except BaseException:
+                recorder.abandon()
+                raise
+            return Loop(bench, manager, controller, recorder, self.viewer, broadcaster).run(afterwards)
 
-    def _new_manager(self) -> PackManager:
-        options = {"initial_soc": self.initial_soc, "tuning": self.tuning, "settings": self.pack}
-        return PackManager(self.cell, self.bench.info, self.estimator, **options)
+    def new_manager(self, guessing: bool = True) -> PackManager:
+        guess = self.initial_soc if guessing else None
+        return PackManager(
+            self.cell, self.bench.info, self.estimator, initial_soc=guess, tuning=self.tuning, settings=self.pack
+        )
 
 
 def _draw_report(result: Result) -> None:

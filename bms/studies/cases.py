@@ -101,9 +101,15 @@ class Work:
                 digest.update(b"" if values is None else values.tobytes())
         steps = (step for _, script in sorted(self.scripts.items()) for _, step in numbered(script.steps))
         profiles = [step.source for step in steps if isinstance(step, scenarios.Follow)]
-        for path in (*profiles, *sorted(self.strategy_files.values())):
+        programs = [script.source for _, script in sorted(self.scripts.items()) if script.script and script.source]
+        for path in (*profiles, *programs, *sorted(self.strategy_files.values())):
             digest.update(path.read_bytes())
         return digest.hexdigest()
+
+    def on_own_model(self) -> bool:
+        """Whether any case simulates the very model that its estimator is given."""
+        cases = (case for case in map(Case.from_values, self.study.samples()) if case.scenario)
+        return any(SimOptions.parse(self._bench_keys(each)).is_own_model(self.cell_files[each.cell]) for each in cases)
 
     def row(self, number: int) -> dict[str, Any]:
         """A case's line of the results. Whatever goes wrong in it is its result too."""
@@ -146,8 +152,8 @@ class Work:
 
     def _bench_keys(self, case: Case) -> dict[str, Any]:
         keys = {
-            "series": case.series or self.scripts[str(case.scenario)].series,
-            "parallel": case.parallel,
+            "series": case.series,
+            "parallel": case.parallel if "parallel" in case.model_fields_set else None,
             "seed": case.seed,
             "ambient_c": case.ambient_c,
             "adc": case.as_adc(),

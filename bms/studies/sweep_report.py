@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bms.record.folder import REPORT
-from bms.record.wording import Table, number, poor_model
+from bms.record.wording import OWN_MODEL, Table, number, poor_model
 from bms.report.figure import Figure, style
 from bms.report.page import Page, footnote
 from bms.studies.journal import RESULTS, read_heading, read_rows
@@ -16,6 +16,7 @@ from bms.studies.results import tidy, write_table
 
 _MOST_POINTS, _MOST_LEVELS, _MOST_SCATTERS, _WORST = 2000, 12, 6, 10
 _RAN_THROUGH = ["done", "failed"]  # the error of a run that a trip cut short is not comparable
+_SCORE_NOTE = f'{OWN_MODEL} Try "bench.realistic" = true.'
 
 
 class SweepReport:
@@ -37,6 +38,7 @@ class SweepReport:
             "statuses": counts,
             "rmse_pct": dict(zip(("median", "p95", "worst"), spread, strict=True)),
             "warnings": list(self._doubts()) if counts else [],
+            **({"score_note": _SCORE_NOTE} if self.heading.get("own_model") else {}),
             "folder": str(self._folder),
         }
 
@@ -44,9 +46,10 @@ class SweepReport:
         summary = self.summary()
         words = {"median": "Median RMSE", "p95": "95th percentile", "worst": "Worst RMSE"}
         lines = [("Cases", ", ".join(f"{count:,} {status}" for status, count in summary["statuses"].items()) or "none")]
-        return lines + [
+        lines += [
             (words[key], f"{value:.2f} points") for key, value in summary["rmse_pct"].items() if value is not None
         ]
+        return lines + [("These scores", _SCORE_NOTE)] * ("score_note" in summary)
 
     def tables(self) -> list[Table]:
         if not len(self._table):

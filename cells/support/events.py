@@ -3,7 +3,19 @@
 from typing import Literal, Required, TypedDict
 
 Kind = Literal[
-    "state", "warning", "trip", "cleared", "alert", "note", "bench", "injected", "step", "step-end", "comparison", "end"
+    "state",
+    "warning",
+    "trip",
+    "cleared",
+    "alert",
+    "note",
+    "bench",
+    "injected",
+    "step",
+    "step-end",
+    "comparison",
+    "figure",
+    "end",
 ]
 
 
@@ -11,8 +23,8 @@ class Event(TypedDict, total=False):
     """Something that happened in a run. It is a plain dict, as in `event["kind"]`, and its keys depend on its kind.
 
     Attributes:
-        kind: `state`, `warning`, `trip` or `cleared` from protection; `step`, `step-end`, `comparison` or `injected`
-            from the scenario; `alert` for any other warning; `note`, `bench`, and last `end`.
+        kind: `state`, `warning`, `trip` or `cleared` from protection; `step`, `step-end`, `comparison`, `figure` or
+            `injected` from the scenario; `alert` for any other warning; `note`, `bench`, and last `end`.
         message: What happened, in words.
         time_s: When, on the bench's clock. It is added as the event is recorded.
         fault: The protection rule's name, for `warning`, `trip` and `cleared`.
@@ -24,6 +36,7 @@ class Event(TypedDict, total=False):
         rested_v: The voltage after the rest, for `comparison`.
         estimated_soc: The estimated SOC, for `comparison`.
         rested_soc: The SOC that the rested voltage gives, for `comparison`.
+        silent_since_s: When the last voltage was read, for the `alert` of a run that goes on after a pause.
         status: The run's status, for `end`.
     """
 
@@ -39,4 +52,5 @@ class Event(TypedDict, total=False):
     rested_v: float
     estimated_soc: float
     rested_soc: float
+    silent_since_s: float
     status: str

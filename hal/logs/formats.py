@@ -45,6 +45,8 @@ def identify(table: Table) -> Format:
     headings = table.layout.headings
     if {"time_s", "current_a"} <= {heading.lower() for heading in headings}:
         return OWN if "current_a" in headings else Format(PLAIN.name, "discharge", fixed=False)
+    if {"time_s", "power_w"} <= set(headings):
+        return Format(PLAIN.name, "discharge", fixed=False)
     if {"test time / s", "current / a"} <= {heading.lower() for heading in headings}:
         return _MAKERS[0][0]
     names = " ".join(map(squeezed, headings))

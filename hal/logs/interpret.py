@@ -44,7 +44,11 @@ class Interpreter:
         current_a = np.full(rows, np.nan) if current_a is None else current_a
         modes = next((values for each, values in records.columns.items() if each.role == "mode" and values.any()), None)
         first_v = voltage_v[:, np.isfinite(voltage_v).sum(axis=0).argmax()]
-        current_a, sign, new_warnings = settle_sign(current_a, first_v, modes, self._maker, self._options.positive)
+        stated = self._options.positive, self._options.profile
+        if power_w is not None and np.isnan(current_a).all():
+            power_w, sign, new_warnings = settle_sign(power_w, first_v, modes, self._maker, *stated)
+        else:
+            current_a, sign, new_warnings = settle_sign(current_a, first_v, modes, self._maker, *stated)
         extras = {role: self._several(role) for role in ("temperature", "soc_ref", "bleed")}
         _check_extras(extras, voltage_v.shape[1])
         extras["temperature"] = self._believed(extras["temperature"])

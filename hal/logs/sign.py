@@ -8,6 +8,7 @@ from hal.logs.formats import OWN, Format
 
 _LEAST_ANSWER_V, _LEAST_JUMP_V, _LEAST_TREND_V = 0.002, 0.01, 0.02
 _SIGNS, _WORDS = {"discharge": 1, "charge": -1}, {1: "discharge", -1: "charge"}
+ASSUMED = "as in a profile that does not say"
 _SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
 
@@ -38,7 +39,7 @@ def steady_changes_v(current_a: Floats, voltage_v: Floats) -> Floats:
 
 
 def settle_sign(
-    current_a: Floats, voltage_v: Floats, modes: Floats | None, maker: Format, stated: str | None
+    current_a: Floats, voltage_v: Floats, modes: Floats | None, maker: Format, stated: str | None, profile: bool
 ) -> tuple[Floats, str, list[str]]:
     """The current as positive on discharge, the reason in words, and any doubts."""
     if not np.nanmax(np.abs(current_a), initial=0) > 0:
@@ -66,6 +67,7 @@ def settle_sign(
         (answer, "by the voltage's answer to steps in the current"),
         (trend, "by the voltage's trend under a steady current"),
         (usual, "as is usual with these headings"),
+        (int(profile), ASSUMED),
     )
     sign, why = next((source for source in sources if source[0]), (0, ""))
     if not sign:

@@ -62,7 +62,9 @@ def test_a_summary_and_its_events_have_the_keys_that_their_types_declare():
         [{"repeat": 2, "steps": ["Discharge at 1C for 1 s"]}, "Compare OCV", "Rest for 9 s"], scenario=scenario
     )
     assert (result.summary.keys(), bool(events_of(result, "trip"))) == (bms.Summary.__annotations__.keys(), True)
-    assert set().union(*result.events) == bms.Event.__annotations__.keys()
+    lost = {"faults": [{"kind": "lost-link", "at": 2, "duration": 5}]}
+    paused = simulate(["Rest for 9 s"], scenario=lost, bench={"link_loss_s": 9})
+    assert set().union(*result.events, *paused.events) == bms.Event.__annotations__.keys()
 
 
 @pytest.mark.parametrize("function", [bms.run, bms.replay, bms.monitor])

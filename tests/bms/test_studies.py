@@ -112,6 +112,7 @@ def test_a_sweep_leaves_tripped_cases_out_of_its_figures_and_warns_of_the_wrong_
     summary = cli("sweep", "study.toml", "--out", "out", "--jobs", 1, "--json").json
     assert set(summary["rmse_pct"].values()) == {float(results("out")[0]["rmse_pct"])}
     assert summary["warnings"] == ["1 of the cases ended early or have no score. The figures leave them out."]
+    assert "own model" in summary["score_note"]
 
     Path("log.csv").write_text("time_s,current_a,voltage_v,soc_ref\n0,0,4.1,0.9\n1,0,4.1,0.9\n")
     linear_cell().save("low.toml")  # it is full at 4 V

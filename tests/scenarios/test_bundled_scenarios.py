@@ -28,6 +28,8 @@ def test_the_designs_scenarios_are_all_there():
         "ocv-test",
         "cycling",
         "charge-rest",
+        "capacity",
+        "dcir",
     }
 
 
@@ -46,6 +48,13 @@ def test_cycling_stays_in_range_while_counting_drifts_away(cell):
     last_cycle = result.samples["soc_ref"][-len(result.samples["time_s"]) // 5 :]
     assert (last_cycle.min(), last_cycle[-1, 0]) == pytest.approx((0.05, 0.95), abs=0.05)
     assert result.summary["estimators"]["coulomb"]["max_pct"] > 10
+
+
+@pytest.mark.parametrize("cell", [*cells.names(), "nmc:4Ah", "lfp:100Ah"])
+@pytest.mark.parametrize("name", ["us06", "cccv", "dcir"])
+def test_realistic_cells_and_sensors_trip_nothing(name, cell):
+    result = run(name, cells.load(cell), series=3, realistic=True, seed=len(name + cell))
+    assert (result.status, "score_note" in result.summary) == ("done", False), result.summary["reason"]
 
 
 def test_hppc_pulses_at_every_ten_points(nca):

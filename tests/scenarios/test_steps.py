@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import ALIKE, events_of, linear_cell, simulate
 
+import bms
 import cells
 import hal
 import scenarios
@@ -229,7 +230,9 @@ def test_a_duration_that_the_period_rounds_is_warned_of_with_a_period_that_will_
 
 @pytest.mark.parametrize(("duration_s", "played_s"), [(0.49, 0), (0.5, 1), (1.49, 1), (1.5, 2)])
 def test_the_warning_of_a_rounded_step_reaches_the_summary_and_is_true(duration_s, played_s):
-    result = simulate([f"Discharge at 2 A for {duration_s} s"])
+    with hal.open_bench("sim", cell=linear_cell(), start_soc=0.5) as bench:
+        bench.simulation = None  # as on a real bench, only commands reach it
+        result = bms.run(scenarios.Scenario("a", [f"Discharge at 2 A for {duration_s} s"]), bench, cell=linear_cell())
     assert np.sum(result.samples["current_a"] > 1) == played_s
     assert (f"played as {played_s} s" if played_s else "not played") in result.summary["warnings"][0]
 
@@ -273,7 +276,9 @@ def test_a_lap_trace_that_overcharges_between_samples_is_warned_of(tmp_path):
     cell = linear_cell({"r0_ohm": 0.04})
     slow, fast = (simulate(steps, cell, soc=0.99, bench={"period_s": each}) for each in (1, 0.1))
     assert (slow.samples["voltage_v"].max() < 4, fast.samples["voltage_v"].max() > 4.3) == (True, True)
-    assert "is played as 3.6 A. Use a period of 0.1 s" in slow.summary["warnings"][0]
+    assert "miss what falls between samples. Use a period of 0.1 s" in slow.summary["warnings"][0]
+    assert slow.summary["extremes"]["voltage_v"][1] == pytest.approx(fast.samples["voltage_v"].max(), abs=0.005)
+    assert "Between samples a cell reached 4.3" in slow.summary["warnings"][1]
     assert fast.summary["warnings"] == []
 
 

@@ -74,7 +74,7 @@ def test_a_stalled_terminal_disk_or_broadcast_does_not_delay_a_trip(rig, monkeyp
 def test_a_disk_that_takes_nothing_for_30_s_ends_the_run(rig, monkeypatch, tmp_path):
     rig.at(1, lambda: monkeypatch.setattr(RunFolder, "add_rows", rig.hang))
     result = rig.run(["Discharge at 0.1 A for 100 s"], out=tmp_path / "run")
-    assert (result.status, rig.bench.stopped_s) == ("record-failed", 31.5)
+    assert (result.status, rig.bench.stopped_s) == ("record-failed", 31.25)
     assert "taken nothing for 30 s" in result.summary["reason"]
 
 

@@ -1,0 +1,83 @@
+"""The pytest fixture `run_scenario`. pytest loads this in every project, so it imports the product only when used."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from bms import Result
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("bms", "scenarios that the fixture run_scenario runs").addoption
+    add("--bms-bench", default="sim", metavar="SPEC", help="sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file.")
+    add("--bms-cell", metavar="NAME|FILE", help="The cell, in place of the tests' own. In simulation, nca-18650.")
+    add("--bms-arm", action="store_true", help="Allow current on a real bench.")
+    add("--bms-start-soc", metavar="SOC", help="Where the cells of a real bench truly are: 0.8 or 80%%.")
+    add("--bms-realistic", action="store_true", help="Give simulated cells and sensors the errors of real ones.")
+    add("--bms-out", type=Path, metavar="DIR", help="Keep a run folder in here for each run.")
+
+
+@pytest.fixture
+def run_scenario(request: pytest.FixtureRequest) -> Callable[..., "Result"]:
+    """run_scenario(scenario, cell=None, **keywords of bms.run) returns the result, and fails the test unless it passed.
+
+    The scenario is a `Scenario`, a name, a file, a list of steps or a script's function. One with faults is skipped
+    on a real bench.
+    """
+
+    def run(scenario: Any, cell: Any = None, **keywords: Any) -> "Result":
+        __tracebackhide__ = True
+        from bms.record.wording import VERDICTS
+        from cells import InputError
+        from hal import BenchError
+        from scenarios.script import figure_text
+        from scenarios.session import NeedsSimulation
+
+        try:
+            result = _run(request, scenario, cell, keywords)
+        except NeedsSimulation as error:
+            pytest.skip(str(error))
+        except (InputError, BenchError) as error:
+            raise pytest.fail.Exception(str(error), pytrace=False) from None
+        summary = result.summary
+        request.node.user_properties += [(each["name"], figure_text(each)) for each in summary.get("figures", ())]
+        for warning in summary["warnings"]:
+            request.node.warn(pytest.PytestWarning(warning))
+        if not result.passed:
+            failed = [f"{each['name']}: {each['found']}" for each in summary.get("checks", ()) if not each["passed"]]
+            lines = [f"{summary['name']}: {VERDICTS[result.status]}. {summary['reason']}"]
+            lines += [] if summary["reason"].startswith("Checks failed") else failed
+            lines += [event["message"] for event in summary["faults"] if event["kind"] == "trip"]
+            pytest.fail("\n".join(lines + [f"Record: {result.folder}"] * bool(result.folder)), pytrace=False)
+        return result
+
+    return run
+
+
+def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dict[str, Any]) -> "Result":
+    import bms
+    import cells
+    import scenarios
+    from bms.record.folder import fresh_folder
+    from bms.runtime.setup import open_to_drive
+
+    option, name = request.config.getoption, request.node.name
+    if isinstance(scenario, str | Path):
+        beside = request.path.parent / scenario
+        scenario = scenarios.load(beside if scenario not in scenarios.names() and beside.exists() else scenario)
+    elif not isinstance(scenario, scenarios.Scenario):
+        scenario = scenarios.Scenario(name, scenario)
+    cell = option("bms_cell") or cell
+    cell = cell if cell is None or isinstance(cell, cells.Cell) else cells.load(cell)
+    if option("bms_out"):
+        keywords.setdefault("out", fresh_folder(name, option("bms_out")))
+    keywords["arm"] = option("bms_arm")  # a test file cannot arm a bench
+    with open_to_drive(
+        option("bms_bench"), cell, option("bms_arm"), realistic=option("bms_realistic") or None
+    ) as bench:
+        if not bench.simulation:
+            keywords["start_soc"] = option("bms_start_soc")
+        return bms.run(scenario, bench, cell=cell or cells.load(), **keywords)
