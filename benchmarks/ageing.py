@@ -1,4 +1,7 @@
-"""Follows the health of an ageing 12-cell pack through 500 simulated cycles: python benchmarks/ageing.py [CYCLES]"""
+"""Follows the health of an ageing 12-cell pack through 500 simulated cycles: python benchmarks/ageing.py
+
+It takes about five minutes for each row. A count of cycles, and then cells' names, may follow.
+"""
 
 import sys
 from itertools import product
@@ -12,7 +15,7 @@ import hal
 import scenarios
 
 CYCLE = [
-    "Discharge at 1C until cut-off voltage",
+    "Discharge at 1C until 2.8 V",  # at this period, LFP would overshoot its cut-off
     "Rest for 10 min",
     "Charge at C/2 until charge voltage",
     "Hold at charge voltage until C/20",

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from cells.support.errors import InputError, located
 from scenarios.instant_steps import Inject
+from scenarios.profiles import Follow
 from scenarios.repeat import numbered
 from scenarios.resolution import Namer
 from scenarios.session import NeedsSimulation, Session
@@ -32,6 +33,11 @@ def step_warnings(steps: Sequence[Step], session: Session, name_of: Namer) -> It
 def peak_a(steps: Sequence[Step], session: Session) -> float:
     """The largest current, either way, that the steps can ask of the pack."""
     return max((step.peak_a(session) for _, step in numbered(steps)), default=0.0)
+
+
+def profile_digests(steps: Sequence[Step]) -> list[str]:
+    """A step's sentence names its file, and says nothing of what is in it."""
+    return [step.shape.digest for _, step in numbered(steps) if isinstance(step, Follow)]
 
 
 def counts_soc(steps: Sequence[Step]) -> bool:

@@ -24,7 +24,7 @@ from scenarios.waveform import Waveform
 
 _folder = ContextVar[Path | None]("folder", default=None)
 _STATE_THE_SIGN = "To state the sign, add 'with discharge positive' or 'with charge positive' to the step."
-_HEADINGS = "Head its columns 'Time (s)' and either 'Current (A)' or 'Power (W)', or with the units that they have."
+_HEADINGS = "A profile needs a rising 'Time (s)', and 'Current (A)' or 'Power (W)'. Other units will do."
 
 
 @contextmanager
@@ -202,6 +202,7 @@ def _for_a_profile(message: str) -> str:
     """The log reader's advice names flags that a scenario has no use for."""
     if "(--positive" in message:
         return re.sub(r"(?:If it is unsigned|Say which it is).*", _STATE_THE_SIGN, message)
-    if "(--" in message:
-        return re.sub(r"(?:Name|If not,|If \S+ is one|Say) [^.]*\(--.*", "", message).rstrip() + f" {_HEADINGS}"
-    return message
+    if "(--" not in message:
+        return message
+    cause, *others = re.split(r"(?<=\.) (?=[A-Z])", message)
+    return " ".join([re.sub(r" \(--.*?\)", "", cause), *(each for each in others if "(--" not in each), _HEADINGS])

@@ -1,8 +1,10 @@
 """What passes between a script and the run, and the script itself."""
 
+import ast
 import inspect
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,6 +102,7 @@ class Script:
                 self._generator.close()
             name = getattr(function, "__name__", "the script")
             raise InputError(f'{name} never yields. A script is a plain def with lines such as: yield "Rest for 1 min"')
+        self._last: StepResult | None = None
         self._file: str = self._generator.gi_code.co_filename
 
     @property
@@ -113,12 +116,13 @@ class Script:
 
     def send(self, result: StepResult | None) -> object:
         """What it yields next, or `FINISHED`."""
+        self._last = result or self._last
         try:
             return self._generator.send(result)
         except StopIteration:
             return FINISHED
         except AssertionError as error:
-            raise FailedAssert(self._verdict(error, result)) from error
+            raise FailedAssert(self._verdict(error, self._last)) from error
         except (Exception, SystemExit) as error:
             raise blamed(error, self._file) from error
 
@@ -138,7 +142,15 @@ class Script:
         if result and not str(error):
             volts, heat = (f"{each.min():.4g} to {each.max():.4g}" for each in (result.voltage_v, result.temperature_c))
             found += f", after a step that ended at {result.current_a:.4g} A, {volts} V and {heat} °C"
-        return Verdict((frame.line or "assert").partition("  #")[0].strip(), False, found)
+        return Verdict(_condition(frame.line or "assert"), False, found)
+
+
+def _condition(line: str) -> str:
+    """An assert without its message and its comment. Any other line stays as it is."""
+    with suppress(SyntaxError):  # it goes on in the next line
+        if isinstance(statement := ast.parse(line).body[0], ast.Assert):
+            return f"assert {ast.get_source_segment(line, statement.test)}"
+    return line
 
 
 def _not_called(function: ScriptFunction, error: BaseException) -> InputError:

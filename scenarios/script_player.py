@@ -1,5 +1,6 @@
 """Plays the steps that a script yields, and gives it their results."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -16,13 +17,13 @@ from hal import Setpoint
 from hal.segments import Segment, split_readings
 from scenarios import preflight
 from scenarios.profiles import profiles_beside
-from scenarios.repeat import parse_step, parse_steps, play_steps
+from scenarios.repeat import numbered, parse_step, parse_steps, play_steps
 from scenarios.resolution import period_warnings
 from scenarios.scenario import Scenario
 from scenarios.script import FINISHED, FailedAssert, Record, Script, StepResult, figure_text
 from scenarios.script_thread import ScriptThread
 from scenarios.session import Place, Readings, Session, StepFailure, other_steps
-from scenarios.steps import Step
+from scenarios.steps import Step, periods_in
 
 _MOST_FIGURES, _MOST_IDLE_YIELDS, _MOST_WARNINGS = 100_000, 10_000, 20
 _LONGEST_WAIT_S = 0.1  # at one sample, with the last step's current still on
@@ -61,7 +62,7 @@ class ScriptPlayer:
         self.figures: list[dict[str, Any]] = []
         self._result: StepResult | None = None  # what the script is to be given next
         self._resumed: tuple[_Request, _Totals] | None = None
-        self._played, self._peak_a = 0, 0.0
+        self._played, self._played_s, self._peak_a = 0, 0.0, 0.0
         self._warned, self._timed = set[str](), set[str]()
         self._asked_at, self._wait_until_s, self._idle_yields = math.nan, 0.0, 0
         session.counts_energy = True
@@ -72,11 +73,14 @@ class ScriptPlayer:
         for entry in entries:
             if "result" in entry:
                 self._result, self._resumed = _stored_result(entry["result"]), None
+                self._played_s += self._result.duration_s
                 continue
             request, recorded = self._replayed_request(), entry["steps"]
             if request is None or request.written != recorded:
                 asked = "nothing more" if request is None else repr(request.written)
                 raise other_steps(self._script.line, asked, repr(recorded))
+            if preflight.profile_digests(request.steps) != entry["profiles"]:
+                raise other_steps(self._script.line, "a changed profile", "the one that its file held")
             self._resumed, self._played = (request, _Totals(*entry["start"])), self._played + 1
 
     def play(self) -> Generator[Setpoint, None, None]:
@@ -91,12 +95,13 @@ class ScriptPlayer:
                 session.tell("figure", f"{self.figures[-1]['name']}: {figure_text(self.figures[-1])}")
                 continue
             self._played, start = self._played + 1, self._now()[0]
-            session.checkpoint(script={"steps": request.written, "start": start})
+            profiles = preflight.profile_digests(request.steps)
+            session.checkpoint(script={"steps": request.written, "profiles": profiles, "start": start})
             yield from self._play(request, start, session.restarts)
         if session.recorded_steps:
             raise other_steps(self._script.line, "nothing more", f"'{session.recorded_steps[0]}'")
-        if not self._played:
-            raise StepFailure("The script ended without yielding a step, so nothing was tested.")
+        if not self._played_s:
+            raise StepFailure("The script ended without a step that took any time, so nothing was tested.")
 
     def close(self) -> None:
         closed = self._thread.submit(self._script.close)
@@ -120,6 +125,7 @@ class ScriptPlayer:
             trips,
             session.restarts != restarts,
         )
+        self._played_s += duration_s
         session.checkpoint(script={"result": asdict(self._result)})
 
     def _next_request(self) -> Generator[Setpoint, None, _Request | None]:
@@ -178,6 +184,7 @@ class ScriptPlayer:
             if isinstance(yielded, Record):
                 return _Request(line, record=yielded)
             with located(line):
+                _refuse_slips(yielded)
                 steps = parse_steps(yielded) if isinstance(yielded, list | tuple) else (parse_step(yielded),)
         return _Request(line, steps, warnings=self._check(steps, line))
 
@@ -190,6 +197,12 @@ class ScriptPlayer:
         with located(line):
             if math.isnan(session.start_soc) and preflight.counts_soc(steps):
                 raise InputError("it stops on the counted SOC, and the start is not known. Give it with --start-soc.")
+            for _, step in () if session.simulation else numbered(steps):
+                if step.duration_s and not periods_in(step.duration_s, session.bench.period_s):
+                    raise InputError(
+                        f"'{step}' is too short for the bench's period of {session.bench.period_s:g} s, so it would "
+                        "not be played, and its result would be of no step. Shorten the period."
+                    )
             if (peak_a := preflight.peak_a(steps, session)) > self._peak_a:
                 warnings += self._check_peak(peak_a)
                 self._peak_a = peak_a
@@ -227,6 +240,13 @@ class ScriptPlayer:
         temperature_c = last.temperature_c.copy() if len(last.temperature_c) else np.full(1, math.nan)
         last = Readings(last.current_a, last.voltage_v.copy(), temperature_c)
         return _Totals(session.now_s, charge_ah, energy_wh), float(soc), last
+
+
+def _refuse_slips(yielded: object) -> None:
+    if inspect.isgenerator(yielded):
+        raise InputError(f"to run another generator, write: yield from {yielded.__name__}(...)")
+    if isinstance(yielded, list | tuple) and any(isinstance(each, Record) for each in yielded):
+        raise InputError("a Record cannot be in a list of steps. Yield it by itself.")
 
 
 def _stored_result(stored: Mapping[str, Any]) -> StepResult:

@@ -13,7 +13,7 @@ from cells.support import units
 from cells.support.errors import InputError
 from hal import Mode
 from scenarios.amounts import Rate, Voltage
-from scenarios.session import Session, StepFailure
+from scenarios.session import RESOLUTION_S, Session, StepFailure
 from scenarios.user_code import blamed
 
 FALLING, RISING = -1, 1
@@ -76,11 +76,18 @@ class VoltageStop(Stop):
         goal_v, first, rising = self._voltage.of(session.cell), session.reading, origin > 0
         settled_s, old_a, noticeable_a = first.time_s + _SETTLING_S, first.current_a, session.capacity_ah / 50
 
+        begins_s = session.now_s + session.paused_s + session.bench.period_s - RESOLUTION_S
+
         def gap() -> float:
             now = session.reading
+            read_v = goal_v - now.highest_v if rising else now.lowest_v - goal_v
+            if session.simulation and (trace := session.simulation.trace):  # the samples may miss every pulse
+                true_v = trace.signal("voltage_v")[np.repeat(trace.time_s[::2], 2) >= begins_s]
+                least_v = float((origin * (goal_v - true_v)).min()) if len(true_v) else math.nan
+                return min(least_v, read_v) if now.time_s >= begins_s else least_v
             if now.time_s < settled_s and abs(now.current_a - old_a) < noticeable_a:
                 return math.nan  # this is still the last step's voltage
-            return goal_v - now.highest_v if rising else now.lowest_v - goal_v
+            return read_v
 
         return gap
 

@@ -1,5 +1,6 @@
 """A load that changes in steps, and what a sample period makes of it."""
 
+import hashlib
 from bisect import bisect_right
 
 import numpy as np
@@ -17,6 +18,10 @@ class Waveform:
         self.duration_s: float = self._time_s[-1]
         self._changes_s: list[float] = [*self._levels()[0][1:].tolist(), self.duration_s]
         self.extremes: tuple[float, float] = float(values.max()), float(values.min())
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(np.array([*self._time_s, *self._values]).tobytes()).hexdigest()[:16]
 
     def mean(self, start_s: float, span_s: float) -> float:
         """The mean, not one value, so that a slow bench moves the same charge as a fast one."""

@@ -54,7 +54,8 @@ class Recorded:
         settings = self._settings
         return {
             **keywords,
-            **{key: settings.get(key) for key in ("start_soc", "initial_soc", "state") if keywords[key] is None},
+            **{key: settings.get(key) for key in ("start_soc", "initial_soc") if keywords[key] is None},
+            **{key: settings.get(f"{key}_file") for key in ("state", "junit") if keywords[key] is None},
             "tuning": merged(settings["estimators"], keywords["tuning"]),
             "pack": merged(settings["pack"], keywords["pack"]),
             "resume": self._folder,

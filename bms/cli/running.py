@@ -1,5 +1,7 @@
 """The commands that start the loop."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -50,7 +52,9 @@ def run(
     session = Session(
         estimator or recorded.estimators, initial_soc, changes, pack, state, reset_trips, arm, None if resume else out
     )
-    script = scenarios.load(scenario) if scenario else recorded.scenario()
+    printing = redirect_stdout(sys.stderr if as_json else sys.stdout)  # a script may print
+    with printing:
+        script = scenarios.load(scenario) if scenario else recorded.scenario()
     chosen = cells.load(cell) if cell else recorded.cell()
     given = {"series": series, "parallel": parallel, "seed": seed, "realistic": realistic or None}
     spec, keys = recorded.bench(bench)
@@ -58,9 +62,9 @@ def run(
     start = soc_option("--start-soc", start_soc)
 
     def start_run() -> "bms.Result":
-        with open_to_drive(spec, chosen, arm, **keys) as opened, ProgressBar() as bar:
-            keywords = recorded.filled({**session.options(script.name, bar), "start_soc": start}, out)
-            return bms.run(script, opened, cell=chosen or cells.load(), junit=junit, **keywords)
+        with printing, open_to_drive(spec, chosen, arm, **keys) as opened, ProgressBar() as bar:
+            keywords = recorded.filled({**session.options(script.name, bar), "start_soc": start, "junit": junit}, out)
+            return bms.run(script, opened, cell=chosen or cells.load(), **keywords)
 
     conclude(start_run, as_json)
 

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -83,6 +84,12 @@ class RunFolder:
                 (self.path / PROGRESS).touch()
                 self._progress = io.FileIO(self.path / PROGRESS, "r+")
         self._append(self._progress, "".join(to_json(line) + "\n" for line in lines).encode())
+
+    def sync(self) -> None:
+        """So that a power cut leaves the journal and the rows in agreement."""
+        for file in filter(None, (self._progress, self._samples)):
+            with self._writing(Path(str(file.name)).name):
+                os.fsync(file.fileno())
 
     def drop_progress(self) -> None:
         if self._progress:

@@ -150,6 +150,7 @@ class Recorder:
 
     def flush(self) -> None:
         with undisturbed():
+            moved_on = bool(self._progress)
             if self._folder and self._progress:  # first, since a row after the last line counts for that line's step
                 self._disk.submit(partial(self._folder.add_progress, self._progress.copy()))
                 self._progress.clear()
@@ -157,6 +158,8 @@ class Recorder:
             if self._folder and self._events:
                 events, self._events = self._events, []
                 self._disk.submit(partial(self._folder.add_events, events))
+            if self._folder and moved_on:
+                self._disk.submit(self._folder.sync)
             if self._state_file:
                 self._state_file.keep_up(self._disk)
         if self._disk.stalled_s > _DISK_PATIENCE_S:

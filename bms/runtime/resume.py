@@ -23,7 +23,7 @@ from bms.runtime.setup import Setup
 from cells.support.errors import InputError
 from cells.support.events import Event
 from cells.support.files import PathLike
-from hal import Bench, Sample
+from hal import Bench, BenchInfo, Sample
 from hal.reconnecting import DrivenBench
 from scenarios.check_suite import LINK_TRIPS
 from scenarios.sequencer import StepSequencer
@@ -63,10 +63,12 @@ class InterruptedRun:
         if self.simulated != (bench.simulation is not None):
             raise InputError(f"the run in {self.folder} was on {self.summary['bench']['name']}, not {bench.info.name}.")
         now = json.loads(to_json(heading))
-        keys = ["cell", "scenario", "estimators", "pack", "start_soc", "initial_soc", "state"] + [
+        keys = ["cell", "scenario", "estimators", "pack", "start_soc", "initial_soc", "state_file"] + [
             "bench"
         ] * self.simulated
         pairs = {key: (self.settings.get(key), now["settings"][key]) for key in keys}
+        if self.settings.get("profiles", now["settings"]["profiles"]) != now["settings"]["profiles"]:
+            raise InputError(f"{self.folder} cannot be resumed: a file that its steps follow has changed.")
         size = "series", "parallel", "sensors", "period_s"
         pairs |= {f"the bench's {key}": (self.summary["bench"][key], now["bench"][key]) for key in size}
         for key, (recorded, given) in pairs.items():
@@ -118,9 +120,10 @@ class InterruptedRun:
         recorder.take_earlier_events(self.events)
         for rows in SampleFile(self.folder / SAMPLES).row_blocks():
             tail.take(recorder.take_earlier_rows(rows))
+        line = self._lines[-1] if self._lines else None
+        self._require_agreement(line["counter"]["time_s"] if line else -math.inf, tail.time_s, bench.info)
         if math.isnan(tail.time_s):
             return
-        line = self._lines[-1] if self._lines else None
         # If a step began at the last sample, no reading shows what current the watchdog had to stop.
         unseen = self.status in _UNSEEN_STOP and line and line["counter"]["time_s"] < tail.time_s
         stopped_s = max(tail.current_s + period_s + bench.stop_delay_s * bool(unseen), tail.time_s + period_s)
@@ -142,6 +145,16 @@ class InterruptedRun:
         if unseen and not bench.info.watchdog and abs(flowing_a) > session.capacity_ah / 50:
             message += " This bench has no watchdog. If its output stayed on, more charge has moved than is counted."
         manager.events.append({"kind": "alert", "message": message, "silent_since_s": tail.voltage_s})
+
+    def _require_agreement(self, line_s: float, row_s: float, bench: BenchInfo) -> None:
+        """A journal's line is written just before its sample's row and events."""
+        step_s = max((event["time_s"] for event in self.events if event["kind"] == "step"), default=-math.inf)
+        rows_lag = math.isfinite(line_s) and not line_s <= row_s + 2 * bench.period_s + 0.5
+        if step_s > line_s + 1e-5 or (rows_lag and bench.real):
+            raise InputError(
+                f"the end of {self.folder / (SAMPLES if rows_lag else PROGRESS)} is missing, so nothing says for sure "
+                "what has been done to the cells. Start a new run."
+            )
 
 
 class _Tail:

@@ -29,6 +29,7 @@ from hal.reconnecting import DrivenBench, WatchedBench
 from hal.sim.bench import SimBench
 from scenarios import Scenario
 from scenarios.journal import Journal
+from scenarios.preflight import profile_digests
 from scenarios.scenario import source_name
 from scenarios.sequencer import StepSequencer
 from scenarios.steps import parse_duration_s
@@ -122,6 +123,9 @@ def _play(
         scenario.name,
         scenario=scenario.as_dict(),
         scenario_file=source_name(scenario),
+        profiles=profile_digests(scenario.steps),
+        state_file=setup.state and str(Path(setup.state).resolve()),
+        junit_file=junit and str(Path(junit).resolve()),
         start_soc=start_soc,
         estimator=[name_of(each) for each in listed_strategies(setup.estimator)],
         bench_folder=str(getattr(bench.options, "folder", Path()).absolute()),

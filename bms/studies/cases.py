@@ -195,6 +195,11 @@ def _users_modules(name: str) -> dict[str, Path]:
 
 def _outcome_of(result: Result, estimator: str) -> dict[str, Any]:
     scores = result.summary["estimators"].get(estimator, {})
-    return {key: result.summary[key] or None for key in ("status", "samples", "reason")} | {
-        key: scores.get(key) for key in _SCORES
-    }
+    outcome: dict[str, Any] = {key: result.summary[key] or None for key in ("status", "samples", "reason")}
+    outcome |= {key: scores.get(key) for key in _SCORES}
+    for figure in result.summary.get("figures", ()):  # a name that repeats keeps its last value
+        name, value = f"figure: {figure['name']}" + f" ({figure['unit']})" * bool(figure["unit"]), figure["value"]
+        outcome |= (
+            {f"{name} {n}": each for n, each in enumerate(value, 1)} if isinstance(value, list) else {name: value}
+        )
+    return outcome

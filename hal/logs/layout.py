@@ -80,8 +80,9 @@ class NoHeader(InputError):
     def __init__(self, nearest: Layout | None, options: ReadOptions) -> None:
         self.nearest = nearest
         if nearest is None:
+            needs = "a time, and a current or a power" if options.profile else "a time, a current and a voltage"
             super().__init__(
-                "this is not a log that can be read: no row near its top names a time, a current and a voltage. Name "
+                f"this is not a log that can be read: no row near its top names {needs}. Name "
                 "the columns (--column time=NAME), or for a CAN log, give the bench file that maps it (--bench)."
             )
             return

@@ -11,7 +11,8 @@ from cells.support.jit import pinned
 from hal.kernels.model_errors import TYPICAL_C, Errors
 
 _WIDEST = 2.5  # standard deviations: a wilder draw would be a faulty cell, not a poorly known one
-_SHARED = 0.9  # of each variance. What a file gets wrong, it mostly gets wrong for every cell of that make
+_SHARED = 0.97  # of each variance. What a file gets wrong, it gets wrong for nearly every cell of that make
+_MOST_OWN = 0.01, 0.03  # however little is known of the make, its cells' capacities and resistances differ by no more
 _RESTING = _DROP = math.sqrt(0.5)  # the two parts of the voltage error, which add up in squares
 _POINTS, _POINTS_PER_CORRELATION = 2**14, 16
 _OCV_POINTS, _OCV_CORRELATION = 101, 0.2  # the second in SOC
@@ -24,8 +25,9 @@ def bounded_normal(random: np.random.Generator, shape: int | tuple[int, ...]) ->
 def factors(cell: Cell, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
     """On each cell's capacity, and on its resistance."""
     stated = cell.model_error
-    stds = math.hypot(stated.capacity_share, stated.empty_share), stated.resistance_share
-    capacity, resistance = np.exp(stds * _mixed(bounded_normal(random, (count + 1, 2)))).T
+    stds = np.array([math.hypot(stated.capacity_share, stated.empty_share), stated.resistance_share])
+    own, draws = np.minimum(math.sqrt(1 - _SHARED) * stds, _MOST_OWN), bounded_normal(random, (count + 1, 2))
+    capacity, resistance = np.exp(own * draws[:-1] + np.sqrt(stds**2 - own**2) * draws[-1]).T
     return capacity, resistance
 
 

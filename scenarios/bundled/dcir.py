@@ -20,12 +20,13 @@ def dcir() -> Generator[Any, StepResult, None]:
         step_a, step_v = pulse.current_a - rest.current_a, rest.voltage_v - pulse.voltage_v
         # A pulse measures nothing if a limit has cut it short, changed it midway, or left the voltage hardly moving.
         steady = abs(360 * pulse.charge_ah - pulse.current_a) < 0.15 * abs(pulse.current_a)
-        measured = pulse.stopped_by == "time" and steady and (step_v * step_a > 0).all() and abs(step_v).min() > 0.01
+        measured = pulse.stopped_by == "time" and steady and (step_v * step_a > 0).all() and abs(step_v).min() > 0.005
         ohms = step_v / step_a if measured else step_v * float("nan")
         yield Record(f"{way} resistance of each cell, 10 s", 1000 * ohms, "mohm")
         yield Record(f"{way} resistance of the pack, 10 s", 1000 * ohms.sum(), "mohm")
         yield Record(f"{way} current", abs(pulse.current_a), "A")
-        assert measured or way == "Charge", "a limit cut the pulse short or too far back. Start nearer half charge"
+        if way == "Discharge":
+            assert measured, "a limit disturbed the pulse, as it does near empty, or a cell moved by under 5 mV"
     yield Record("Temperature", rest.temperature_c, "°C")
     yield Record("SOC", 100 * rest.soc, "%")
 

@@ -147,7 +147,7 @@ def test_realistic_cells_have_the_stated_capacity_and_resistance_errors_and_most
         with opened(cell, seed=seed, realistic=True, series=4) as bench:
             drawn.append(np.log(list(bench.simulation.truth().values())))
     assert np.std(drawn, axis=(0, 2)) == pytest.approx([0.05, 0.3], rel=0.12)
-    assert np.sqrt(np.var(drawn, axis=2, ddof=1).mean(axis=0)) == pytest.approx([0.016, 0.095], rel=0.12)
+    assert np.sqrt(np.var(drawn, axis=2, ddof=1).mean(axis=0)) == pytest.approx([0.0087, 0.03], rel=0.12)
 
 
 def test_realistic_sensors_have_a_small_gain_and_offset_and_a_seed_repeats_them():

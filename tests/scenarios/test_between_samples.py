@@ -96,3 +96,10 @@ def test_steps_too_many_for_one_period_fail_the_run(monkeypatch):
     monkeypatch.setattr("scenarios.sequencer._MOST_SEGMENTS", 50)
     result = simulate([Repeat(["Rest for 1 ms"], 1000)])
     assert (result.status, "Shorten bench.period_s" in result.summary["reason"]) == ("failed", True)
+
+
+def test_a_voltage_stop_sees_pulses_that_every_sample_misses():
+    steps = ["Rest for 0.5 s", Repeat(PULSES.steps, until="3.3 V")]
+    fine, coarse = (simulate(steps, bench={"period_s": each}) for each in (0.01, 1))
+    assert (coarse.samples["current_a"].max() < 0.01, drawn_ah(coarse) > 0.04) == (True, True)
+    assert drawn_ah(coarse) == pytest.approx(drawn_ah(fine), abs=0.0011)

@@ -1,3 +1,4 @@
+import csv
 import functools
 import pickle
 import re
@@ -62,6 +63,7 @@ def test_the_designs_script_runs_from_its_file_and_stops_on_its_measurement(cli)
 
 def test_a_failed_assert_is_a_failed_check_in_the_summary_and_junit(cli):
     lines = ["import scenarios", "def hot():", "    pulse = yield 'Discharge at 2C for 5 s'"]
+    lines[-1] += "; print('hello'); yield scenarios.Record('V', pulse.voltage_v)"
     lines += ["    assert pulse.voltage_v.min() > 5  # no", "    yield 'Rest for 1 h'"]
     Path("hot.py").write_text("\n".join([*lines, "scenario = scenarios.Scenario('hot', hot)"]))
     finished = cli("run", "hot.py", "--junit", "a.xml", "--json")
@@ -119,6 +121,8 @@ def test_until_takes_a_function_of_the_status_which_sees_only_its_own_step():
         ("yield scenarios.Discharge('1 V', duration=1)", "s.py, line 4: '1 V' is no rate"),
         ("yield ['Rest for 1 s', 'Discharge at 1C until 40 V']", r"s.py, line 4 \('Discharge at 1C until 40 V'\)"),
         ("yield", "s.py, line 4: a step is a sentence"),
+        ("yield script()", r"s.py, line 4: .*yield from script\("),
+        ("yield ['Rest for 1 s', scenarios.Record('Q', 1)]", "s.py, line 4: .*Yield it by itself"),
         ("yield []", "s.py, line 4: there are no steps"),
         ("yield scenarios.Record('Q', 'much')", "s.py, line 4: the figure 'Q' must be a number"),
         ("yield {'kind': 'stuck', 'sensor': 'voltage', 'cell': 9}", "s.py, line 4 .*on cell 9"),
@@ -159,7 +163,7 @@ def test_a_script_that_tests_nothing_or_never_lets_time_pass_fails():
         while True:
             yield "Reset trips"
 
-    assert "without yielding a step" in results_of()[1].summary["reason"]
+    assert "nothing was tested" in results_of("Set ambient to 0 degC")[1].summary["reason"]
     assert re.search(r"line \d+: it has yielded 10,000 times", simulate(idle).summary["reason"])
 
 
@@ -218,7 +222,13 @@ def test_follow_takes_an_ordinary_profile_and_its_sign(tmp_path, heading, amps, 
 
 
 @pytest.mark.parametrize(
-    "text", ["when,what,why\n0,1,2\n1,2,3\n", "Time (s),Load,x\n0,1,2\n1,2,3\n", "Time (s),Current\n0,1\n1,2\n2,0\n"]
+    "text",
+    [
+        "when,what,why\n0,1,2\n1,2,3\n",
+        "Time (s),Load,x\n0,1,2\n1,2,3\n",
+        "Time (s),Current (A)\n0,1\n20,1\n10,1\n30,1\n",
+        "Time (s),Current\n0,1\n1,2\n2,0\n",
+    ],
 )
 def test_no_advice_about_a_profile_names_a_flag(tmp_path, text):
     (tmp_path / "p.csv").write_text(text)
@@ -227,6 +237,16 @@ def test_no_advice_about_a_profile_names_a_flag(tmp_path, text):
     except InputError as error:
         said = str(error)
     assert ("(--" in said, "'Current (A)'" in said) == (False, True), said
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_a_script_in_its_workers_and_keeps_its_figures(cli):
+    body = "def script():\n    yield Record('Q', (yield 'Discharge at 1C for 36 s').charge_ah, 'Ah')\n"
+    Path("s.py").write_text(f"from scenarios import *\n{body}scenario = Scenario('s', script, parallel=2)")
+    Path("study.toml").write_text('[fixed]\nscenario = "s.py"\n[grid]\nambient_c = [20, 30]')
+    assert cli("sweep", "study.toml", "--out", "a", "--jobs", 2).status == 0
+    rows = csv.DictReader(Path("a/results.csv").read_text().splitlines())
+    assert [float(row["figure: Q (Ah)"]) for row in rows] == pytest.approx([0.06] * 2, rel=0.01)
 
 
 def figures_of(name, cell, **bench):

@@ -41,6 +41,7 @@ def run(address, steps, bench=(), scenario=(), **options):
             r"line \d+ \('Charge at 11 A for 1 s'\).*must keep within",
         ),
         ("Charge at 1 A until 4.3 V", "must keep within"),
+        ("Charge at 1 A for 0.2 s", "too short for the bench's period"),
         ({"kind": "welded-contactor"}, "only the simulated bench"),
     ],
 )

@@ -3,7 +3,7 @@
 import json
 import shutil
 import signal
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -212,15 +212,43 @@ def test_a_trip_needs_a_reset_to_go_on_and_stays_the_verdict(tmp_path):
 
 
 def test_a_simulation_that_no_longer_repeats_its_record_is_refused(tmp_path):
-    (tmp_path / "p.csv").write_text("time_s,current_a\n0,1\n100,0\n")
+    def scenario(sentence):
+        (step,) = Scenario("s", [sentence]).steps
+        step._sentence = "Rest for 1 s"  # as if the software had changed what the same words do
+        return Scenario("s", [step])
+
     with bench_of("sim") as (run, _):
-        again = broken_off(run, Scenario("s", [scenarios.Follow(tmp_path / "p.csv")]), 30, tmp_path / "a")
+        again = broken_off(run, scenario("Discharge at 1 A for 99 s"), 30, tmp_path / "a")
         before = contents(tmp_path / "a")
-        for rows in ("0,2\n100,0", "0,1\n10,0"):
-            (tmp_path / "p.csv").write_text(f"time_s,current_a\n{rows}\n")
+        for step in ("Discharge at 2 A for 99 s", "Discharge at 1 A for 10 s"):
             with pytest.raises(InputError, match="no longer gives the samples"):
-                run(Scenario("s", [scenarios.Follow(tmp_path / "p.csv")]), **again)
+                run(scenario(step), **again)
             assert contents(tmp_path / "a") == before
+
+
+@pytest.mark.parametrize("scripted", [False, True])
+def test_a_changed_profile_is_refused(scripted, tmp_path):
+    def steps():
+        yield scenarios.Follow(tmp_path / "p.csv")
+
+    (tmp_path / "p.csv").write_text("time_s,current_a\n0,1\n100,0\n")
+    with bench_of("served") as (run, _):
+        again = broken_off(run, Scenario("s", steps if scripted else steps()), 30, tmp_path / "a")
+        (tmp_path / "p.csv").write_text("time_s,current_a\n0,-3\n100,0\n")
+        with pytest.raises(InputError, match="changed"):
+            run(Scenario("s", steps if scripted else steps()), **again)
+
+
+@pytest.mark.parametrize(
+    ("name", "kept"), [("progress.jsonl", 0), ("progress.jsonl", 1), ("samples.csv", 1), ("samples.csv", 9)]
+)
+def test_a_folder_whose_files_disagree_is_refused(name, kept, tmp_path):
+    scenario = Scenario("s", ["Discharge at 2 A for 20 s", "Rest for 50 s"])
+    with bench_of("served") as (run, _):
+        again, path = broken_off(run, scenario, 30, tmp_path / "a"), tmp_path / "a" / name
+        path.write_text("".join(path.read_text().splitlines(keepends=True)[:kept]))
+        with pytest.raises(InputError, match=f"{name} is missing"):
+            run(scenario, **again)
 
 
 def in_a_pulse(folder, after):
@@ -230,12 +258,13 @@ def in_a_pulse(folder, after):
 
 def test_the_designs_script_is_killed_over_bms_serve_and_resumed_from_the_command_line(cli):
     shutil.copy(ROOT / "examples" / "scripts" / "pulses.py", ".")
+    kept = "--junit", "a.xml", "--state", "state.json"
     serve = "serve", "--lockstep", "--start-soc", 0.5
     with process(*serve) as server:
         whole = cli("run", "pulses.py", "--bench", server.stdout.readline().strip(), *ARMED, "--json").json
     with process(*serve) as server:
         address = server.stdout.readline().strip()
-        with process("run", "pulses.py", "--bench", address, *ARMED, "--out", "a") as client:
+        with process("run", "pulses.py", "--bench", address, *ARMED, "--out", "a", *kept) as client:
             while True:  # stopped, so that it is known to be in the middle of a pulse
                 wait_for(lambda: in_a_pulse(Path("a"), 300))
                 client.send_signal(signal.SIGSTOP)
@@ -248,7 +277,10 @@ def test_the_designs_script_is_killed_over_bms_serve_and_resumed_from_the_comman
             with Path("a", name).open("a") as file:
                 file.write("12.5")  # half a line
         assert "arm" in cli("run", "--resume", "a").err
-        resumed = cli("run", "--resume", "a", "--arm", "--json").json
+        Path("elsewhere").mkdir()
+        with chdir("elsewhere"):
+            resumed = cli("run", "--resume", "../a", "--arm", "--json").json
+    assert (list(Path("elsewhere").iterdir()), 'errors="0"' in Path("a.xml").read_text()) == ([], True)
     assert (whole["status"], resumed["status"], resumed["samples"]) == ("done", "done", len(read_samples("a")))
     assert resumed["discharged_ah"] == pytest.approx(whole["discharged_ah"], rel=0.005)
     assert read_events("a")[-1]["status"] == "done"
