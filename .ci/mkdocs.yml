@@ -48,6 +48,7 @@ nav:
   - Reference:
       - running.md
       - scenarios.md
+      - scripts.md
       - simulation.md
       - benches.md
       - safety.md
