@@ -18,6 +18,7 @@ from scenarios.stops import parse_stops
 
 MOST_STEPS = 100_000
 MOST_ROUNDS = 1_000_000
+MOST_PLAYS = 100_000_000
 DEEPEST = 20
 OPEN_TIME_LIMIT_S = 240 * 3600.0
 
@@ -55,6 +56,11 @@ class Repeat(Step):
             raise InputError(f"a repeat count runs from 1 to {MOST_ROUNDS:,}, not {times!r}.")
         self.depth: int = 1 + max((step.depth for step in self.steps if isinstance(step, Repeat)), default=0)
         _check_depth(self.depth)
+        # A duration or a stop may end it long before its count.
+        rounds = 1 if duration is not None or self.stops else times or 1
+        self.plays: int = rounds * sum(step.plays if isinstance(step, Repeat) else 1 for step in self.steps)
+        if self.plays > MOST_PLAYS:
+            raise InputError(f"it would play {self.plays:,} steps, and may play {MOST_PLAYS:,}. Lower a count.")
         directions = {step.direction for step in self.steps if step.moves_charge}
         self.moves_charge, self.direction = bool(directions), directions.pop() if len(directions) == 1 else 0
 

@@ -52,14 +52,13 @@ def fit(
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from cells.support.units import quantity
-    from hal.logs.step_starts import with_step_starts
 
     ocv, dynamic, log = ocv or [], dynamic or [], log or []
     require_writable(out, inputs=[*ocv, *dynamic, *log, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
     reading = log_options(columns, units, positive, sheet)
-    logs = {path: with_step_starts(hal.read_log(path, **reading)) for path in (*ocv, *dynamic)}
-    service = [with_step_starts(read_service_log(path, {**reading, "bench": bench})) for path in dict.fromkeys(log)]
+    logs = {path: hal.read_log(path, **reading) for path in (*ocv, *dynamic)}
+    service = [read_service_log(path, {**reading, "bench": bench}) for path in dict.fromkeys(log)]
     fitted = cells.fit(
         [logs[path].lab_test() for path in ocv],
         [logs[path].lab_test() for path in dynamic],
@@ -104,6 +103,7 @@ def convert(
     log: Annotated[Path, Argument(help="A recorded file.")],
     out: Annotated[Path, Argument(help="The CSV file to write. NAME.bdf.csv is in the Battery Data Format.")],
     force: Annotated[bool, Option("--force", help="Replace OUT if it exists.")] = False,
+    series: options.LogSeries = None,
     bench: options.LogBench = None,
     columns: options.Columns = None,
     units: options.Units = None,
@@ -126,7 +126,7 @@ def convert(
         raise InputError(f"{out} is a folder, or the log itself. Name another file.")
     if out.exists() and out.stat().st_size and not force:
         raise InputError(f"{out} exists already. Name another file, or replace it (--force).")
-    recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
+    recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
     out.parent.mkdir(parents=True, exist_ok=True)
     lost = write_log(recorded, out)
     warnings = [*recorded.warnings, *[f"the Battery Data Format has no place for {', '.join(lost)}."] * bool(lost)]

@@ -19,7 +19,12 @@ Columns = Annotated[
 ]
 Units = Annotated[list[str] | None, Option("--unit", metavar="WHAT=UNIT", help=f"{_READING}such as current=mA.")]
 Positive = Annotated[str | None, Option(metavar="charge|discharge", help=f"{_READING}the current's sign.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help=f"{_READING}a workbook's sheet, or a MATLAB struct.")]
+Sheet = Annotated[
+    str | None, Option(metavar="NAME", help=f"{_READING}a sheet, a struct, a zip's file, or COLUMN=VALUE.")
+]
+LogSeries = Annotated[
+    int | None, Option("--series", metavar="N", help="For a log with only the pack's voltage: its cells in series.")
+]
 Series = Annotated[int | None, Option(metavar="N", help="Cells in series.")]
 Parallel = Annotated[int | None, Option(metavar="N", help="Cells in each parallel group.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds the simulated noise and spread.  [default: 0]")]

@@ -73,6 +73,7 @@ def replay(
     log: Annotated[Path, Argument(help="A recorded file.")],
     cell: options.Cell,
     bench: options.LogBench = None,
+    series: options.LogSeries = None,
     parallel: options.Parallel = None,
     estimator: options.Estimators = None,
     initial_soc: options.InitialSoc = None,
@@ -102,7 +103,7 @@ def replay(
     session, chosen = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out), cells.load(cell)
     if session.changes.bench:
         raise cells.InputError("a replay has no bench to --set. Change the bench file.")
-    recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
+    recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
 
     def start_replay() -> "bms.Result":
         with ProgressBar() as bar:

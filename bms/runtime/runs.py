@@ -24,7 +24,7 @@ from cells.support import units
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from hal.logs.bench import LogBench
-from hal.logs.step_starts import with_step_starts
+from hal.logs.corrections import corrected
 from hal.reconnecting import DrivenBench, WatchedBench
 from hal.sim.bench import SimBench
 from scenarios import Scenario
@@ -188,7 +188,7 @@ def replay(
     Raises:
         InputError: An argument or a file cannot be used, or the log's voltages are not this cell's.
     """
-    log = with_step_starts(log if isinstance(log, hal.Log) else hal.read_log(log))
+    log = corrected(log) if isinstance(log, hal.Log) else hal.read_log(log)
     bench = LogBench(log, LogBench.Options.parse({"address": log.name, "parallel": parallel}))
     setup = Setup(bench, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
     require_same_cell(log, cell)
@@ -200,6 +200,9 @@ def require_same_cell(log: hal.Log, cell: Cell) -> None:
     typical_v, limits = float(np.nanmedian(log.voltage_v)), cell.limits
     if not limits.min_voltage_v - 0.1 < typical_v < limits.max_voltage_v + 0.1:
         advice = "Give the right cell, and a log with each cell's voltage."
+        advice += " `bms replay` and `bms convert` can divide a pack's (--series N)." * (
+            typical_v > 2 * limits.min_voltage_v
+        )
         if limits.max_voltage_v < typical_v < _HIGHEST_CELL_V:
             advice = Cause("chemistry", "li-ion", 1.0).advice(cell, 1)
         raise InputError(

@@ -23,7 +23,6 @@ from bms.studies.trials import SensorErrors, trace, with_reference
 from cells.catalogue import names_a_file
 from cells.support.errors import InputError
 from cells.support.settings import Celsius, Fraction, merged
-from hal.logs.step_starts import with_step_starts
 from hal.sim.options import SimOptions
 from scenarios.repeat import numbered
 
@@ -85,7 +84,7 @@ class Work:
                 bundled = case.scenario in scenarios.names()
                 work.scripts[case.scenario] = scenarios.load(case.scenario if bundled else folder / case.scenario)
             if case.log and case.log not in work.logs:
-                work.logs[case.log] = with_step_starts(hal.read_log(folder / case.log))
+                work.logs[case.log] = hal.read_log(folder / case.log)
             if (key := repr((case.estimator, case.changes, case.log))) not in checked:
                 checked.add(key)
                 work._check(case)

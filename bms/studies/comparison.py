@@ -21,7 +21,7 @@ from cells.cell import require_cell
 from cells.support import units
 from cells.support.errors import located, unknown
 from cells.support.files import PathLike
-from hal.logs.step_starts import with_step_starts
+from hal.logs.corrections import corrected
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def compare(
     given = list(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else [logs]
     if not given or not all(isinstance(each, hal.Log | str | os.PathLike) for each in given):
         raise InputError(f"logs must be at least one hal.Log or path, such as a run's samples.csv, not {logs!r:.60}.")
-    read = [with_step_starts(each if isinstance(each, hal.Log) else hal.read_log(each)) for each in given]
+    read = [corrected(each) if isinstance(each, hal.Log) else hal.read_log(each) for each in given]
     if start is not None and all(log.soc_ref is not None for log in read):
         raise InputError(
             "--start-soc is for a log with no soc_ref, and these have their own. Leave it (start_soc) out."

@@ -1,5 +1,6 @@
 """Tables of results, one row for each case or trial."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,18 @@ def _column(name: str, values: list[Any]) -> pl.Series:
 
 
 def write_table(table: pl.DataFrame, path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    safe = table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
+    texts = [
+        pl.Series(name, list(map(_as_text, table[name])), pl.String) for name in table.select(pl.col(pl.String)).columns
+    ]
     with replacing(path) as file:
-        safe.rename(lambda name: "'" * name.startswith(tuple("=+-@")) + name).write_csv(file)
+        table.with_columns(texts).rename(lambda name: _as_text(name) or "").write_csv(file)
+
+
+def _as_text(text: str | None) -> str | None:
+    """A control character is spelt out. What a spreadsheet would run as a formula gets an apostrophe in front."""
+    if text is None:
+        return None
+    text = "'" * text.startswith(tuple("=+-@\t\r")) + text
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], text
+    )

@@ -4,7 +4,8 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Generator, Iterable
+import time
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, closing, suppress
@@ -18,6 +19,8 @@ from hal import BenchError
 
 Row = dict[str, Any]
 _LOST = {"status": "error", "reason": "the process that ran this case died"}
+_WORKERS_S = 20.0
+_GO_ON = "Then run the same command again to go on."
 _CONNECT_S = 10
 _ONE_AT_A_TIME = threading.Lock()  # a case is mostly Python, so a worker's threads would gain nothing by overlapping
 _work: Work  # in a local worker
@@ -96,7 +99,7 @@ def stop_local_workers() -> None:
 
 def run_on_dask(work: Work, numbers: Iterable[int], address: str) -> Generator[Row, None, None]:
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask. Install bms-emulator with its cluster extra.") from None
     try:
@@ -104,35 +107,63 @@ def run_on_dask(work: Work, numbers: Iterable[int], address: str) -> Generator[R
     except (OSError, ValueError) as error:
         raise BenchError(f"no Dask scheduler answers at {address}: {error}. Start one with `dask scheduler`.") from None
     with client:
-        for module, path in work.strategy_files.items():
-            if path.name == f"{module}.py":  # a lone file; a package must be installed on the workers
-                client.upload_file(str(path))
-        # As a task and not as scattered data, so that the scheduler can make it again when a worker dies.
-        shared, waiting, release = client.submit(_same, work, pure=False), iter(numbers), version("bms-emulator")
-        running: dict[Any, int] = {}
-        finished = as_completed(loop=client.loop)
+        try:
+            yield from _rows_from(client, work, iter(numbers), address)
+        except BenchError:
+            raise
+        except Exception as error:  # Dask passes on whatever a worker or a lost connection raises
+            _count_threads(client, address)
+            raise BenchError(
+                f"the cluster at {address} failed: {error!r:.200}. Each worker needs this release of bms-emulator. "
+                f"{_GO_ON}"
+            ) from None
 
-        def top_up() -> None:
-            room = 64 + 4 * sum(client.nthreads().values()) - len(running)
-            for number in islice(waiting, max(room, 0)):
-                running[future := client.submit(_run_remotely, shared, number, release, pure=False)] = number
-                finished.add(future)
 
-        top_up()
-        for batch in finished.batches():
-            for future in batch:
-                try:
-                    row = future.result()
-                except KilledWorker:
-                    row = work.row_of(running[future], _LOST)
-                except Exception as error:
-                    raise BenchError(
-                        f"the cluster at {address} failed: {error!r:.200}. Each worker needs this release of "
-                        "bms-emulator. Run the same command again to go on."
-                    ) from None
-                del running[future]
-                yield row
-            top_up()
+def _rows_from(client: Any, work: Work, waiting: Iterator[int], address: str) -> Iterator[Row]:
+    from distributed import KilledWorker, wait
+
+    _await_workers(client, address)
+    for module, path in work.strategy_files.items():
+        if path.name == f"{module}.py":  # a lone file; a package must be installed on the workers
+            client.upload_file(str(path))
+    # As a task and not as scattered data, so that the scheduler can make it again when a worker dies.
+    shared, release = client.submit(_same, work, pure=False), version("bms-emulator")
+    running: dict[Any, int] = {}
+    while True:
+        room = 64 + 4 * _await_workers(client, address) - len(running)
+        for number in islice(waiting, max(room, 0)):
+            running[client.submit(_run_remotely, shared, number, release, pure=False)] = number
+        if not running:
+            return
+        with suppress(TimeoutError), client.as_current():
+            wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+        for future in [each for each in running if each.done()]:
+            try:
+                row = future.result()
+            except KilledWorker:
+                row = work.row_of(running[future], _LOST)
+            del running[future]
+            yield row
+
+
+def _await_workers(client: Any, address: str) -> int:
+    """Returns how many threads they have. One that has died may be about to start again."""
+    give_up_s = time.monotonic() + _WORKERS_S
+    while not (threads := _count_threads(client, address)):
+        if time.monotonic() > give_up_s:
+            raise BenchError(
+                f"the Dask scheduler at {address} has had no workers for {_WORKERS_S:g} s. Start some with `dask worker "
+                f"{address}`. {_GO_ON}"
+            )
+        time.sleep(0.2)
+    return threads
+
+
+def _count_threads(client: Any, address: str) -> int:
+    with suppress(Exception):  # a closed connection fails in many ways
+        if client.status == "running":
+            return int(sum(client.sync(client.scheduler.ncores, callback_timeout=_CONNECT_S).values()))
+    raise BenchError(f"the Dask scheduler at {address} has stopped, or no longer answers. Start it again. {_GO_ON}")
 
 
 def _same(work: Work) -> Work:

@@ -3,6 +3,7 @@
 import re
 import textwrap
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -106,12 +107,22 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_lookalike(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path} nests its tables too deeply to read.") from None
+
+
+def _lookalike(text: str, error: str) -> str:
+    """Names a character where the error is that looks like a space or a quotation mark, as pasted text may have."""
+    place = re.search(r"line (\d+), column (\d+)", error)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii() or unicodedata.category(found) not in ("Zs", "Cf", "Pi", "Pf", "Pd", "Sm"):
+        return ""
+    return f" There is a {unicodedata.name(found, 'special character').lower()} there. Delete it, and type a plain one."
 
 
 def to_toml(content: Mapping[str, Any]) -> str:

@@ -3,7 +3,9 @@
 import re
 from dataclasses import dataclass
 
+from hal.logs.headerless import ICHARGER
 from hal.logs.headings import squeezed
+from hal.logs.neware import NEWARE
 from hal.logs.table import Table
 
 
@@ -42,6 +44,8 @@ _MAKERS = (
 
 
 def identify(table: Table) -> Format:
+    if table.preamble in (ICHARGER, NEWARE):
+        return Format(table.preamble.split()[0])
     headings = table.layout.headings
     if {"time_s", "current_a"} <= {heading.lower() for heading in headings}:
         return OWN if "current_a" in headings else Format(PLAIN.name, "discharge", fixed=False)

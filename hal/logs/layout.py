@@ -7,8 +7,15 @@ from dataclasses import dataclass
 from cells.support.errors import InputError, unknown
 from hal.logs.headings import Column, is_unit, name_and_unit, recognise, squeezed
 from hal.logs.options import ReadOptions
+from hal.logs.words import BY_SUM_ONLY, BY_WORDS
 
 MOST_COLUMNS = 20_000
+# The columns of a table with a row for each sensor: its name, its reading, and their unit.
+_LONG_FORM = (
+    "entityid|entity|(sensor|signal|metric|parameter|variable|field|tag|channel)(name|id)?|name|key|topic|pid|measurement",
+    "value|state|val|reading|payload|mean",
+    "units?|unitofmeasurement",
+)
 
 
 @dataclass(frozen=True)
@@ -34,14 +41,30 @@ class Layout:
             (each for each in self.columns if each.role == role), key=lambda each: (each.rank, each.number or 0)
         )
 
-    def best(self, role: str) -> list[Column]:
-        found = self.all_of(role)
-        return [each for each in found if each.rank == found[0].rank]
-
-    def lacks(self, profile: bool) -> list[str]:
-        roles = {column.role.removeprefix("cell_") for column in self.columns}
+    def lacks(self, profile: bool, worst_rank: int = BY_SUM_ONLY - 1) -> list[str]:
+        roles = {column.role.removeprefix("cell_") for column in self.columns if column.rank <= worst_rank}
         roles |= {"voltage", *["current"] * ("power" in roles)} if profile else set()
         return [role for role in ("time", "current", "voltage") if role not in roles]
+
+    def long_form(self) -> list[int | None]:
+        """The indices of the sensor's name, the reading and the unit. Where several would do, the surest."""
+        names = list(map(squeezed, self.headings))
+        return [
+            next(
+                (
+                    index
+                    for each in re.split(r"\|(?![^(]*\))", patterns)
+                    for index, name in enumerate(names)
+                    if re.fullmatch(each, name)
+                ),
+                None,
+            )
+            for patterns in _LONG_FORM
+        ]
+
+    def is_long(self, profile: bool) -> bool:
+        lacking = self.lacks(profile)
+        return "current" in lacking and "time" not in lacking and None not in self.long_form()[:2]
 
     def with_units(self, below: Sequence[str], options: ReadOptions) -> "Layout | None":
         """The layout with the row below the header taken as its units, if that is what it holds."""
@@ -59,19 +82,29 @@ class Layout:
         return Layout.of(merged, options)
 
 
-def _named(headings: Sequence[str], role: str, names: str | Sequence[str]) -> Iterable[Column]:
-    names = [names] if isinstance(names, str) else names
-    for number, name in enumerate(names, start=1):
-        # A heading may be named with its unit or without.
-        places = [index for index, each in enumerate(headings) if squeezed(each) == squeezed(name)]
-        for index in places or [
-            index for index, each in enumerate(headings) if name_and_unit(each)[0] == squeezed(name)
-        ]:
-            several = len(names) > 1
-            kind = "cell_voltage" if role == "voltage" and several else role
-            yield Column(
-                index, headings[index], kind, 0, number if several else None, name_and_unit(headings[index])[1]
-            )
+def _named(headings: Sequence[str], role: str, names: str | Sequence[str]) -> list[Column]:
+    places = [index for name in ([names] if isinstance(names, str) else names) for index in _places(headings, name)]
+    several = len(places) > 1 and not (isinstance(names, str) and not re.fullmatch(r"\d+-\d+", names))
+    kind = "cell_voltage" if role == "voltage" and several else role
+    return [
+        Column(index, headings[index], kind, 0, number if several else None, _unit(role, headings[index]), named=True)
+        for number, index in enumerate(places, start=1)
+    ]
+
+
+def _places(headings: Sequence[str], name: str) -> list[int]:
+    """A heading may be named with its unit or without, or by its number from 1, or in a range such as 4-9."""
+    numbers = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", name)
+    if numbers and (numbers[2] or name not in headings):
+        first, last = int(numbers[1]), int(numbers[2] or numbers[1])
+        return list(range(first - 1, last)) if 0 < first <= last <= len(headings) else []
+    whole = [index for index, each in enumerate(headings) if squeezed(each) == squeezed(name)]
+    return whole or [index for index, each in enumerate(headings) if name_and_unit(each)[0] == squeezed(name)]
+
+
+def _unit(role: str, heading: str) -> str:
+    known = recognise(0, heading)
+    return known.unit if known and known.role.endswith(role) else name_and_unit(heading)[1]
 
 
 class NoHeader(InputError):
@@ -82,32 +115,53 @@ class NoHeader(InputError):
         if nearest is None:
             needs = "a time, and a current or a power" if options.profile else "a time, a current and a voltage"
             super().__init__(
-                f"this is not a log that can be read: no row near its top names {needs}. Name "
-                "the columns (--column time=NAME), or for a CAN log, give the bench file that maps it (--bench)."
+                f"this is not a log that can be read: no row near its top names {needs}. Name the columns (--column "
+                "time=NAME), or number them if it has no header (--column time=1). For a CAN log, give the bench file "
+                "that maps it (--bench)."
             )
             return
         role, headings = nearest.lacks(options.profile)[0], list(filter(None, nearest.headings))
         if named := options.columns.get(role):
             super().__init__(str(unknown(f"{role} column", named if isinstance(named, str) else named[0], headings)))
         else:
-            super().__init__(
-                f"no {role} column is found. Name it (--column {role}=NAME) among {', '.join(headings):.300}."
+            listed = ", ".join(each[:80] for each in headings[:60]) + f" and {len(headings) - 60:,} more" * (
+                len(headings) > 60
             )
+            super().__init__(f"no {role} column is found. Name it (--column {role}=NAME) among {listed}.")
+
+
+def layout_of_names(headings: Sequence[str], options: ReadOptions) -> Layout:
+    """Of a table whose header is not in doubt."""
+    layout = Layout.of(headings, options)
+    if layout.is_long(options.profile):
+        return layout
+    if layout.lacks(options.profile):
+        raise NoHeader(layout if headings else None, options)
+    for role, names in options.columns.items():
+        for name in [names] if isinstance(names, str) else names:
+            if not _places(layout.headings, name):
+                raise unknown(f"{role} column", name, layout.headings)
+    return layout
 
 
 def find_header(rows: Iterable[tuple[int, Sequence[str]]], options: ReadOptions) -> tuple[int, Layout]:
-    """The key and the layout of the first row that names all that a log needs."""
-    nearest = None
+    """The key and the layout of the first row that has a listed name for all that a log needs.
+
+    Failing that, it is the row with the most headings that are known by their words. A preamble has such words too.
+    """
+    nearest, by_words = None, list[tuple[int, int, Sequence[str]]]()
     for key, row in rows:
-        if len(row) < 2 or sum(bool(re.match(r"\W*[^\W\d]", entry)) for entry in row[:50]) < 2:
+        lettered = sum(bool(re.match(r"\W*[^\W\d]", entry)) for entry in row[:50])
+        if lettered < max(2, sum(bool(re.match(r"\W*\d", entry)) for entry in row[:50]) * bool(by_words)):
             continue
         layout = Layout.of(row, options)
-        if not (lacking := layout.lacks(options.profile)):
-            for role, names in options.columns.items():
-                for name in [names] if isinstance(names, str) else names:
-                    if not list(_named(layout.headings, role, name)):
-                        raise unknown(f"{role} column", name, layout.headings)
-            return key, layout
-        if len(row) > 2 and len(lacking) < (len(nearest.lacks(options.profile)) if nearest else 3):
+        if not layout.lacks(options.profile, BY_WORDS - 1):
+            return key, layout_of_names(row, options)
+        if not (lacking := layout.lacks(options.profile)) or layout.is_long(options.profile):
+            by_words.append((len(layout.columns) * (not lacking), -key, row))
+        elif len(row) > 2 and len(lacking) < (len(nearest.lacks(options.profile)) if nearest else 3):
             nearest = layout
+    if by_words:
+        _, key, row = max(by_words, key=lambda each: each[:2])
+        return -key, layout_of_names(row, options)
     raise NoHeader(nearest, options)

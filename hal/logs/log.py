@@ -9,7 +9,7 @@ from cells import LabTest
 from cells.support.aliases import keyword_aliases
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
-from hal.logs.step_starts import with_step_starts
+from hal.logs.corrections import corrected
 
 
 @keyword_aliases(metadata="facts")
@@ -79,7 +79,7 @@ class Log:
         """
         if self.cells > 1:
             raise InputError(f"{self.name} holds {self.cells} cells. A fit takes the log of one.")
-        log, temperature_c = with_step_starts(self), None
+        log, temperature_c = corrected(self), None
         if log.temperature_c is not None:
             sensors = np.isfinite(log.temperature_c).sum(axis=1)
             temperature_c = np.nansum(log.temperature_c, axis=1) / np.where(sensors, sensors, np.nan)

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from cells.support.errors import unknown
 from cells.support.settings import Settings
@@ -13,7 +13,8 @@ class ReadOptions(Settings):
     columns: dict[str, str | tuple[str, ...]] = {}  # headings, by role  # noqa: RUF012
     units: dict[str, str] = {}  # by role  # noqa: RUF012
     positive: Literal["charge", "discharge"] | None = None
-    sheet: str | None = None  # of a workbook, or a struct of a MATLAB file
+    sheet: str | None = None  # of a workbook, a struct of a MATLAB file, a file in an archive, or COLUMN=VALUE
+    series: int | None = Field(default=None, ge=1, le=10_000)  # of a log with only the pack's voltage
     profile: bool = False
 
     @field_validator("columns", "units")

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
+from hal.logs.archives import unpacked
+from hal.logs.corrections import corrected
 from hal.logs.log import Log
 from hal.logs.options import ReadOptions
 
@@ -18,38 +20,44 @@ def read_log(
     sheet: str | None = None,
     bench: PathLike | None = None,
     profile: bool = False,
+    series: int | None = None,
 ) -> Log:
     """Read a cycler's export, a spreadsheet, a run's samples or a CAN log. The keywords are for what it does not show.
 
     Args:
         path: The file.
-        columns: Column names by quantity, as in `{"current": "I"}`.
+        columns: Column names by quantity, as in `{"current": "I"}`, or their numbers from 1, as in `{"time": "1"}`.
         units: Units by quantity, as in `{"current": "mA"}`.
         positive: Which current is positive in the file: `"charge"` or `"discharge"`.
-        sheet: The sheet of a workbook.
+        sheet: Which log, where it holds several: a workbook's sheet, a MATLAB struct, a file in a zip archive, or the
+            rows of one battery, as in `"Battery=1"`.
         bench: For a CAN log, the bench file that maps its signals.
         profile: It is a load to be played, so it needs no voltage and may have a power in place of a current.
+        series: For a table with only a pack's voltage, how many cells to divide that between.
 
     Returns:
-        The recording, with any doubts about it in `warnings`.
+        The recording, with any doubts about it in `warnings`. It has a few rows more than the file where a gap or a
+        step's missing start would otherwise move the wrong charge.
 
     Raises:
         InputError: The file cannot be read, or a column, a unit or the sign cannot be told.
     """
     given = {"columns": columns or {}, "units": units or {}, "positive": positive, "sheet": sheet, "profile": profile}
-    options = ReadOptions.parse(given)
+    options = ReadOptions.parse({**given, "series": series})
     if bench is not None:
-        if columns or units or positive or sheet:
-            raise InputError(f"a CAN log's signals, units and sign are those of its bench file. Change {bench}.")
-        return _read_can_log(path, bench)
+        if columns or units or positive or sheet or series:
+            raise InputError(f"a CAN log's signals, units, sign and cells are those of its bench file. Change {bench}.")
+        return corrected(_read_can_log(path, bench))
     from hal.logs.containers import open_table
     from hal.logs.interpret import Interpreter
 
     with located(path):
         try:
-            return Interpreter(open_table(Path(path), options), options).log(str(path))
+            with unpacked(Path(path), sheet) as (plain, sheet):
+                options = options.model_copy(update={"sheet": sheet})
+                return Interpreter(open_table(plain, options), options).log(str(path))
         except OSError as error:
-            raise InputError(f"cannot read it: {error.strerror}.") from None
+            raise InputError(f"cannot read it: {error.strerror or 'it is damaged'}.") from None
 
 
 def _read_can_log(path: PathLike, bench: PathLike) -> Log:

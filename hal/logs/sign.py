@@ -4,15 +4,17 @@ import numpy as np
 
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
+from hal.logs import unsigned
 from hal.logs.formats import OWN, Format
 
 _LEAST_ANSWER_V, _LEAST_JUMP_V, _LEAST_TREND_V = 0.002, 0.01, 0.02
+_FEWEST_AGAINST_A_TREND = 4
 _SIGNS, _WORDS = {"discharge": 1, "charge": -1}, {1: "discharge", -1: "charge"}
 ASSUMED = "as in a profile that does not say"
 _SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
 
-def voltage_evidence(current_a: Floats, voltage_v: Floats) -> int:
+def voltage_evidence(current_a: Floats, voltage_v: Floats, fewest_steps: int = 1) -> int:
     """1 if the voltage falls as this current rises, so that discharge is positive; -1 if it rises; 0 if unclear."""
     known = np.isfinite(current_a) & np.isfinite(voltage_v)
     current_a, voltage_v = current_a[known], voltage_v[known]
@@ -23,7 +25,7 @@ def voltage_evidence(current_a: Floats, voltage_v: Floats) -> int:
     step_a, answer_v = current_a[steps + 2] - current_a[steps - 1], voltage_v[steps + 2] - voltage_v[steps - 1]
     votes = -(step_a * np.sign(answer_v))[np.abs(answer_v) > _LEAST_ANSWER_V]
     # Steps of noise in a resting cell's current get no answer from the voltage, and so have no say.
-    if len(votes) < 0.2 * len(steps) or abs(votes.sum()) <= 0.6 * np.abs(votes).sum():
+    if len(votes) < max(0.2 * len(steps), fewest_steps) or abs(votes.sum()) <= 0.6 * np.abs(votes).sum():
         return 0
     return int(np.sign(votes.sum()))
 
@@ -35,6 +37,7 @@ def steady_changes_v(current_a: Floats, voltage_v: Floats) -> Floats:
     size_a = np.abs(current_a[1:])
     steady = (np.abs(np.diff(current_a)) <= 0.05 * size_a) & (size_a > 0.02 * size_a.max(initial=0))
     firsts, lasts = np.flatnonzero(np.diff(np.r_[False, steady, False])).reshape(-1, 2).T
+    firsts = firsts + 3 * (lasts - firsts > 20)  # the voltage's jump may come a row or two late, and is no trend
     return np.asarray(np.sign(current_a[firsts]) * (voltage_v[firsts] - voltage_v[lasts]))
 
 
@@ -57,8 +60,19 @@ def settle_sign(
     trend = int(np.sign(changes_v.sum())) * bool(
         abs(changes_v.sum()) > max(0.8 * np.abs(changes_v).sum(), _LEAST_TREND_V)
     )
-    if not stated and not by_mode and maker is not OWN:
-        _require_a_sign(current_a, voltage_v, changes_v)
+    if conflicting := answer == -trend != 0:  # a few steps can mislead, as where a charge turns to constant voltage
+        answer = voltage_evidence(current_a, voltage_v, _FEWEST_AGAINST_A_TREND)
+    if not by_mode and maker is not OWN and _seems_unsigned(current_a, voltage_v, changes_v):
+        if stated:
+            warning = "its current never changes sign, but under it the voltage both rises and falls. Is it unsigned?"
+            return _SIGNS[stated] * current_a + 0.0, f"{stated} is positive, as stated", [warning]
+        if (ways := unsigned.directions(np.abs(current_a), voltage_v)) is None:
+            raise InputError(
+                "the current never changes sign, but under it the voltage both rises and falls. If it is unsigned, "
+                f"name the column that tells charge from discharge (--column mode=NAME). If not: {_SAY_WHICH}"
+            )
+        warning = "its current has no sign, so each charge and discharge is told by how the voltage jumps."
+        return np.abs(current_a) * ways + 0.0, "unsigned, so taken from the voltage's jumps", [warning]
     usual = _SIGNS.get(maker.positive, 0)
     sources = (
         (_SIGNS.get(stated or "", 0), "as stated"),
@@ -76,6 +90,8 @@ def settle_sign(
     if answer == -sign and not stated:
         raise InputError(f"by its voltage, {_WORDS[answer]} is positive here, but {words}. {_SAY_WHICH}")
     warnings = [f"{words}, but its voltage suggests otherwise. {_SAY_WHICH}"] * ((answer or trend) == -sign)
+    if conflicting and "voltage" in why:
+        warnings = [f"{words}, though its steps and its trend disagree. If that is wrong: {_SAY_WHICH}"]
     agreed = (answer or trend) == sign and "voltage" not in why
     return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, warnings
 
@@ -96,11 +112,13 @@ def _onsets_disagree(size_a: Floats, voltage_v: Floats) -> bool:
     return len(ohms) > 1 and bool(min(ohms.max(), -ohms.min()) > 0.3 * np.median(np.abs(ohms)))
 
 
-def _require_a_sign(current_a: Floats, voltage_v: Floats, changes_v: Floats) -> None:
-    one_way = min(np.nanmax(current_a), -np.nanmin(current_a)) < 0.01 * np.nanmax(np.abs(current_a))
+def _seems_unsigned(current_a: Floats, voltage_v: Floats, changes_v: Floats) -> bool:
+    if min(np.nanmax(current_a), -np.nanmin(current_a)) >= 0.01 * np.nanmax(np.abs(current_a)):
+        return False
     swings = len(changes_v) and min(changes_v.max(), -changes_v.min()) > 0.08 * abs(np.nanmedian(voltage_v))
-    if one_way and (swings or _onsets_disagree(np.abs(current_a), voltage_v)):
-        raise InputError(
-            "the current never changes sign, but under it the voltage both rises and falls. If it is unsigned, name "
-            f"the column that tells charge from discharge (--column mode=NAME). If not: {_SAY_WHICH}"
-        )
+    if swings or _onsets_disagree(np.abs(current_a), voltage_v):
+        return True
+    ways = unsigned.directions(np.abs(current_a), voltage_v)
+    return ways is not None and min(np.nansum(np.abs(current_a)[ways == each]) for each in (1, -1)) > 0.05 * np.nansum(
+        np.abs(current_a)
+    )

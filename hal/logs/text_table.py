@@ -11,13 +11,18 @@ import polars as pl
 
 from cells.support.errors import InputError
 from cells.support.files import encoding_of
-from hal.logs.layout import find_header
+from hal.logs import headerless
+from hal.logs.json_lines import read_json_table
+from hal.logs.layout import Layout, find_header, layout_of_names
 from hal.logs.options import ReadOptions
 from hal.logs.table import LINE, SPILL, Table
 
 _PIECE_BYTES = 2**22  # the header must lie in the first piece
 _LONGEST_PREAMBLE = 2000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+# Code pages that look like Windows-1252, each with its words for voltage and current.
+_ASIAN = {"gb18030": "电压|电流", "cp932": "電圧|電流", "big5": "電壓|電流"}
+_VALUE = re.compile(r"[\s\"']*[-+]?[\d.,:]*\d")
 
 
 def read_text_table(path: Path, options: ReadOptions) -> Table:
@@ -27,6 +32,10 @@ def read_text_table(path: Path, options: ReadOptions) -> Table:
         raise InputError("this is a binary file of no known kind. Export it from the cycler as text or xlsx.")
     if not any(line.strip() for line in lines):
         raise InputError("it is empty.")
+    if re.match(r"\s*(\[\s*)?\{\s*\"", "\n".join(lines[:9])) or sum(line.startswith('{"') for line in lines[:20]) > 10:
+        return read_json_table(text, options)
+    if headerless.is_icharger(lines):
+        return headerless.read_icharger(text, options)
     kinds = list(_SEPARATORS)
     rows = (
         (number * len(kinds) + kind, _fields(line, each))
@@ -34,11 +43,14 @@ def read_text_table(path: Path, options: ReadOptions) -> Table:
         for kind, each in enumerate(kinds)
         if each in line and (each != " " or not re.search("[,;\t]", line))
     )
-    key, layout = find_header(rows, options)
-    last, separator = key // len(kinds), kinds[key % len(kinds)]
-    preamble = "\n".join(lines[:last])
+    if numbered := headerless.numbers_its_columns(options) and _first_values(lines, options):
+        last, separator, layout = numbered
+    else:
+        key, layout = find_header(rows, options)
+        last, separator = key // len(kinds), kinds[key % len(kinds)]
+    preamble = "\n".join(lines[: max(last, 0)])
     below = next((number for number in range(last + 1, len(lines)) if lines[number].strip(f"{separator} \t")), last)
-    if below > last and (with_units := layout.with_units(_fields(lines[below], separator), options)):
+    if not numbered and below > last and (with_units := layout.with_units(_fields(lines[below], separator), options)):
         layout, last = with_units, below
 
     def pieces(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
@@ -54,6 +66,18 @@ def read_text_table(path: Path, options: ReadOptions) -> Table:
     return table
 
 
+def _first_values(lines: Sequence[str], options: ReadOptions) -> tuple[int, str, Layout] | None:
+    """For columns that are given by number: the line before the first row of values, the separator and the layout."""
+    for number, line in enumerate(lines):
+        for separator in _SEPARATORS:
+            fields = _fields(line, separator) if separator in line else []
+            if len(fields) > 1 and 2 * sum(bool(_VALUE.match(each)) for each in fields) > len(fields):
+                above = _fields(lines[number - 1], separator) if number else []
+                headings = above if len(above) == len(fields) else [f"column {n + 1}" for n in range(len(fields))]
+                return number - 1, separator, layout_of_names(headings, options)
+    return None
+
+
 class _Text:
     """The file in pieces of whole lines, with LF line ends."""
 
@@ -62,6 +86,11 @@ class _Text:
         with path.open("rb") as file:
             head = file.read(_PIECE_BYTES)
         self._codec = encoding_of(head)
+        if self._codec == "cp1252":
+            sought = (
+                codec for codec, words in _ASIAN.items() if re.search(words, head[:65536].decode(codec, "replace"))
+            )
+            self._codec = next(sought, self._codec)
         self.encoding = self._codec.upper().removesuffix("-SIG")
 
     def __iter__(self) -> Iterator[str]:

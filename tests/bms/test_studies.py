@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 from support import linear_cell
 
+from bms.studies.results import tidy, write_table
 from bms.studies.study import Study
 
 pytestmark = pytest.mark.slow
@@ -152,3 +154,27 @@ def test_a_bad_study_is_refused_before_any_case_runs(cli, text, cause):
     write_study(text)
     refused = cli("sweep", "study.toml")
     assert (refused.status, cause in refused.err, Path("runs").exists()) == (2, True, False), refused.err
+
+
+def test_control_characters_stay_out_of_a_table_of_results(tmp_path):
+    write_table(tidy([{"a\x1b": "=1\x00\n\x1b[2J", "b": None}]), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text() == "a\\x1b,b\n'=1\\x00\\n\\x1b[2J,\n"
+
+
+@pytest.mark.slow
+def test_a_dask_scheduler_runs_a_sweep_and_is_named_when_it_has_no_workers_or_stops(cli, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("bms.studies.workers._WORKERS_S", 1)
+    write_study('[fixed]\nscenario = "short.toml"\n[grid]\nambient_c = [20, 25]')
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False, "n_workers": 0}
+    with distributed.LocalCluster(threads_per_worker=1, **local) as cluster:
+        sweep = "sweep", "study.toml", "--scheduler", cluster.scheduler_address, "--out"
+        assert "has had no workers" in cli(*sweep, "a").err
+        cluster.scale(1)
+        monkeypatch.setattr("bms.studies.workers._WORKERS_S", 30)
+        assert (cli(*sweep, "a").status, len(results("a"))) == (0, 2)
+        cluster.scale(0)
+        stopping = threading.Timer(2, lambda: cluster.sync(cluster.scheduler.close))
+        stopping.start()
+        assert "has stopped" in cli(*sweep, "b").err
+        stopping.join()

@@ -43,3 +43,12 @@ def test_units_are_converted():
 def test_a_bad_cell_is_refused_by_its_key(circuit, keys, cause):
     with pytest.raises(cells.InputError, match=cause):
         linear_cell(circuit, **keys)
+
+
+@pytest.mark.parametrize(
+    ("line", "name"), [("name\u00a0= 'a'", "no-break space"), ("name = \u201ca\u201d", "left double")]
+)
+def test_a_character_that_only_looks_plain_is_named(tmp_path, line, name):
+    (tmp_path / "a.toml").write_text(f"# \u00a0\n{line}\n", encoding="utf-8")
+    with pytest.raises(cells.InputError, match=f"line 2.*{name}"):
+        cells.load(tmp_path / "a.toml")

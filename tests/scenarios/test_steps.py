@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import numpy as np
@@ -193,6 +194,7 @@ def test_scripts_have_stated_limits():
         ([nested], "20 deep"),
         ([Rest(1)] * 100_001, "100,000 steps"),
         ([{"repeat": 10**7, "steps": [Rest(1)]}], "1,000,000"),
+        ([{"repeat": 10**6, "steps": [{"repeat": 10**6, "steps": [Rest(1)]}]}], "would play 1,000,000,000,000 steps"),
     ):
         with pytest.raises(InputError, match=cause):
             scenarios.Scenario("big", steps)
@@ -320,3 +322,52 @@ def test_the_peak_current_is_the_most_that_any_step_can_ask_of_the_pack(steps, p
 def test_the_peak_current_of_a_profile_is_its_largest_row(tmp_path):
     assert player_of([Follow(profile(tmp_path, [1, -4, 2], 1), times=2)]).peak_a == 8
     assert player_of([Follow(profile(tmp_path, [7, -3], 1, "power_w"))]).peak_a == pytest.approx(2)
+
+
+def test_a_mangled_sentence_gives_a_step_or_our_own_error():
+    random = np.random.default_rng(0)
+    words = [
+        "Discharge at",
+        "Charge at",
+        "Hold at",
+        "Rest",
+        "Drive UDDS",
+        "Follow",
+        "Set ambient to",
+        "for",
+        "until",
+        "or",
+    ]
+    words += [
+        "1C",
+        "C/0",
+        "1e308 A",
+        "1e-320 W",
+        "nan V",
+        "3 V",
+        "10 %",
+        "1e999 s",
+        "-5 min",
+        "45 degC",
+        "1 Ah",
+        "<",
+        '"',
+    ]
+    words += [
+        "the limit",
+        "within limits",
+        "times",
+        "at",
+        "estimated OCV",
+        "voltage of",
+        "\0",
+        "with charge positive",
+        "1 h",
+    ]
+    steps = 0
+    for _ in range(3000):
+        sentence = " ".join([random.choice(words[:7]), *random.choice(words, random.integers(0, 5))])
+        sentence += random.choice(["", " for 1 s", " until 3 V"])
+        with contextlib.suppress(InputError):
+            steps += len(player_of([sentence]).scenario.steps)
+    assert steps > 50

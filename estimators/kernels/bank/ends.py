@@ -72,9 +72,9 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
         + _DROP_STD * abs(drop_v)
         + min(3.0 * math.sqrt(reading.scatter_v2), _MOST_SCATTER_V if not end else math.inf)
     )
-    soc = _soc_at(bank, model, cell, source_v, end)
+    soc = _soc_at(bank, model, cell, source_v, end, 0.0, 0.0)
     variance = assumed.end_std**2 + (_DISTANCE_STD * (soc - end)) ** 2 + (_HEAVY_LAG_STD_PER_V2 * drop_v**2) ** 2
-    variance += (0.5 * (_soc_at(bank, model, cell, source_v + 2.0 * inwards * std_v, end) - soc)) ** 2
+    variance += (0.5 * (_soc_at(bank, model, cell, source_v + 2.0 * inwards * std_v, end, 0.0, 0.0) - soc)) ** 2
     # Under load the particles' surfaces reach the end before their bulk does.
     rate = reading.current_a / model.capacity_ah
     if end:
@@ -85,7 +85,10 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
         coldness = min(coldness, _MOST_GUESSED_COLDNESS)
     cold_lag = assumed.cold_lag_per_c * coldness * max(rate, bank.cells[cell].load_c, 0.0)
     variance += (assumed.end_lag_std_per_v * drop_v) ** 2 + (0.5 * cold_lag) ** 2
-    return end, soc + assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag, variance
+    soc += assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag
+    # A file from lab tests knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
+    by_file = _soc_at(bank, model, cell, reading.voltage_v, end, reading.current_a, bank.cells[cell].resistance)
+    return end, soc, variance + (bank.priors[0].bend_share * max(by_file - soc, 0.0)) ** 2
 
 
 @subroutine
@@ -94,11 +97,15 @@ def _source_v(bank: Bank, model: Model, cell: int, soc: float) -> float:
 
 
 @large_subroutine
-def _soc_at(bank: Bank, model: Model, cell: int, source_v: float, end: float) -> float:
+def _soc_at(
+    bank: Bank, model: Model, cell: int, voltage_v: float, end: float, current_a: float, resistance: float
+) -> float:
+    """Where the model has this voltage, near an end. With a `resistance` of zero, it is the source voltage."""
     low, high = max(end - _SEARCHED, 0.0), min(end + _SEARCHED, 1.0)
     for _ in range(9):
         middle = 0.5 * (low + high)
-        if _source_v(bank, model, cell, middle) < source_v:
+        source_v, drop_v, _ = respond_at(bank, model, cell, middle - bank.state_sum[cell, SOC], 0.0, 0.0, current_a)
+        if source_v - resistance * drop_v < voltage_v:
             low = middle
         else:
             high = middle
