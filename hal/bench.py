@@ -29,6 +29,10 @@ class BenchError(Exception):
     """The bench or its link failed."""
 
 
+class NoSuchPortError(BenchError):
+    """The port is not there. It may be later, when an adapter is plugged in or a server has started."""
+
+
 @keyword_aliases(sign_unverified="sign_in_doubt", real_time="paced")
 @dataclass(frozen=True)
 class BenchInfo:
@@ -54,6 +58,7 @@ class BenchInfo:
         real_time: Its clock is the wall clock.
         sign_in_doubt: The older name of `sign_unverified`.
         paced: The older name of `real_time`.
+        reports_soc: Its samples carry the device's own SOC, as `board_soc`.
     """
 
     name: str
@@ -73,6 +78,7 @@ class BenchInfo:
     measures_current: bool = True
     sign_in_doubt: bool = False
     paced: bool = True
+    reports_soc: bool = False
 
     @property
     def sign_unverified(self) -> bool:

@@ -26,6 +26,7 @@ class Sample:
         charge_allowed: Whether a board's own charge switch is on, where it says.
         discharge_allowed: Likewise its discharge switch.
         unwatched_cells: Whether the device has lately reported more cells than `voltage_v` holds.
+        board_soc: A board's own idea of the pack's SOC, as a fraction. It is recorded and shown, and never acted on.
     """
 
     time_s: float
@@ -38,6 +39,7 @@ class Sample:
     charge_allowed: bool | None = None
     discharge_allowed: bool | None = None
     unwatched_cells: bool = False
+    board_soc: float = math.nan
 
 
 class Mode(IntEnum):

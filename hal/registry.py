@@ -25,6 +25,7 @@ REGISTRY = Registry(
         "lines": "hal.devices.lines:LinesBench",
         "jbd": "hal.devices.jbd:JbdBench",
         "daly": "hal.devices.daly:DalyBench",
+        "jk": "hal.devices.jk.bench:JkBench",
         "scpi": "hal.devices.scpi_bench:ScpiBench",
         "log": "hal.logs.bench:LogBench",
     },

@@ -7,17 +7,16 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from hal.devices.boards import Board, BoardOptions, Switches
+from hal.devices.boards import PROBES, Board, BoardOptions, Switches, named_bits
 from hal.devices.sensed import SensedBench, Source
 
 BASICS, CELLS = 0x03, 0x04
-_SWITCHES_AT, _SENSORS_AT = 20, 23
+_SOC_AT, _SWITCHES_AT, _SENSORS_AT = 19, 20, 23
 _PROTECTIONS = (
     *("cell over-voltage", "cell under-voltage", "pack over-voltage", "pack under-voltage"),
     *("over-temperature in charge", "under-temperature in charge"),
     *("over-temperature in discharge", "under-temperature in discharge"),
     *("charge over-current", "discharge over-current", "a short circuit", "a front-end fault", "a software lock"),
-    *(f"bit {bit}" for bit in range(13, 16)),
 )
 
 
@@ -62,8 +61,7 @@ def decode_basics(data: bytes, unit_a: float | None = None) -> Basics | None:
 
 
 def decode_switches(data: bytes) -> Switches:
-    tripped = int.from_bytes(data[16:18])
-    reason = ", ".join(name for bit, name in enumerate(_PROTECTIONS) if tripped >> bit & 1)
+    reason = named_bits(int.from_bytes(data[16:18]), _PROTECTIONS)
     return Switches(bool(data[_SWITCHES_AT] & 1), bool(data[_SWITCHES_AT] & 2), reason)
 
 
@@ -72,7 +70,7 @@ class _Jbd(Board):
         return next(iter(self._ask(request(register), partial(scan, register))), b"")
 
     def _probe(self) -> tuple[int, int] | None:
-        basics = decode_basics(self._reply(BASICS))
+        basics = next(filter(None, (decode_basics(self._reply(BASICS)) for _ in range(PROBES))), None)
         return basics and (basics.series, len(basics.temperatures_c))
 
     def _poll(self) -> None:
@@ -83,6 +81,7 @@ class _Jbd(Board):
             series = basics.series
             self._take_cell_count(series)
             self._take_switches(decode_switches(data))
+            self._take_soc(data[_SOC_AT] / 100)
             self._check_unit(basics.current_a, data)
             collector.put("current", 0, basics.current_a)
             for number, temperature_c in enumerate(basics.temperatures_c):

@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# No pattern here may match one text in many ways, or a long line of noise would take minutes.
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _VALUE = rf"{_NUMBER}|(?i:[-+]?(?:nan|inf|ovf|null))"  # an Arduino prints these for what it cannot
 _UNIT = r"[mu]?[VA]|[mu]?s|(?:°|deg|\*)?[CF]|K|m?W|m?Ah|%"
 # What lies between one label's colon and the next one's.
-_PIECE = re.compile(rf"\s*(?:({_VALUE}) ?({_UNIT})?|[A-Za-z_]+)(?:[\s,;|]+([^\W\d][^:=,;|]*?)?)?\s*")
+_PIECE = re.compile(rf"(?:({_VALUE}) ?({_UNIT})?|[A-Za-z_]+)(?:[\s,;|]+([^\W\d][^:=,;|]*)?)?")
 
 
 class Line(NamedTuple):
@@ -23,7 +24,7 @@ def _number(text: str) -> float:
 
 
 def read_columns(text: str, columns: int) -> Line | None:
-    fields = re.split(r"\s*[,;]\s*|\t| +", text.strip(" \t"))
+    fields = re.split(r"(?<!\s)\s*[,;]\s*|[,;]\s*|\t| +", text.strip(" \t"))
     if len(fields) == columns + 1 and not fields[-1]:
         fields.pop()
     if len(fields) != columns or not any(re.fullmatch(_NUMBER, field) for field in fields):
@@ -34,7 +35,7 @@ def read_columns(text: str, columns: int) -> Line | None:
 def read_labelled(text: str) -> Line | None:
     label, *pieces = re.split("[:=]", text)
     line = Line({}, {})
-    for place, piece in enumerate(pieces, start=1):
+    for place, piece in enumerate(map(str.strip, pieces), start=1):
         # In "v:3.7 A:2" the A is a label. Only at the end of the line, or before a label, can it be a unit.
         match = _PIECE.fullmatch(piece)
         if match and match[2] and not match[3] and place < len(pieces) and piece[match.start(2) - 1] == " ":

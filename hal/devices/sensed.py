@@ -5,15 +5,15 @@ import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from contextlib import ExitStack
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from cells import Cell
 from cells.support.errors import InputError
 from cells.support.settings import Seconds
 from hal.bench import Bench, BenchError, BenchInfo, BenchOptions
-from hal.devices.mapping import SURPLUS, Collector
+from hal.devices.mapping import SURPLUS, Collector, as_list
 from hal.messages import Command, Sample
 from hal.scpi.actuator import Actuator
 from hal.scpi.instrument import InstrumentOptions
@@ -25,6 +25,12 @@ class Source(ABC):
     name: str
     collector: Collector
     measures_current: bool
+    reports_soc = False
+
+    @property
+    def found(self) -> dict[str, object]:
+        """The keys that it has found out for itself. A lost link is opened with them, to get the same device."""
+        return {}
 
     @abstractmethod
     def gather(self, until_s: float) -> float | None:
@@ -45,7 +51,12 @@ class Source(ABC):
     def close(self) -> None: ...
 
 
+_Channels = Annotated[tuple[Annotated[int, Field(ge=1, strict=True)], ...], BeforeValidator(as_list)]
+
+
 class SensedOptions(BenchOptions):
+    ignore_cells: _Channels = ()  # unused inputs, by the device's numbers from 1
+    ignore_sensors: _Channels = ()
     period_s: Seconds = Field(default=1.0, ge=0.005, le=600)
     refresh_s: Seconds = Field(default=0.0, ge=0)  # how long the slowest channel takes to come round
     timeout_s: Seconds | None = Field(default=None, gt=0)
@@ -53,6 +64,19 @@ class SensedOptions(BenchOptions):
     load: InstrumentOptions | None = None
     accept_no_watchdog: bool = False
     watchdog_s: Seconds | None = Field(default=None, gt=0, le=3600)  # from the last command until the outputs are off
+
+
+def kept_channels(options: SensedOptions, series: int, sensors: int) -> tuple[list[int], list[int]]:
+    """Of a device with so many voltages and temperatures: the indices of those that are not to be ignored."""
+    kept = []
+    for key, count, what in (("ignore_cells", series, "cell voltages"), ("ignore_sensors", sensors, "temperatures")):
+        ignored = set(getattr(options, key))
+        if max(ignored, default=0) > count:
+            raise InputError(f"{key} names number {max(ignored)}, but the device has {count} {what}, counted from 1.")
+        kept.append([index for index in range(count) if index + 1 not in ignored])
+    if not kept[0]:
+        raise InputError("ignore_cells leaves no cell. List only the inputs that have none.")
+    return kept[0], kept[1]
 
 
 class SensedBench(Bench):
@@ -73,14 +97,15 @@ class SensedBench(Bench):
                 opened.callback(self._actuator.close)
             self._source = source = self._open_source(options)
             opened.callback(source.close)
-            if options.series not in (None, source.collector.series):
-                raise InputError(f"{source.name} has {source.collector.series} cells, not {options.series}.")
+            self._cells, self._sensors = kept_channels(options, source.collector.series, source.collector.sensors)
+            if options.series not in (None, source.collector.series, len(self._cells)):
+                raise InputError(f"{source.name} has {len(self._cells)} cells, not {options.series}.")
             self._opened = opened.pop_all()
         info = BenchInfo(
             source.name,
-            source.collector.series,
+            len(self._cells),
             options.parallel or 1,
-            source.collector.sensors,
+            len(self._sensors),
             options.period_s,
             options.refresh_s,
             actuator=self._actuator is not None,
@@ -89,8 +114,9 @@ class SensedBench(Bench):
             measures_current=source.measures_current or self._actuator is not None,
             confirms_commands=True,
             sign_in_doubt=source.measures_current,
+            reports_soc=source.reports_soc,
         )
-        super().__init__(info, options)
+        super().__init__(info, options.model_copy(update=source.found))
         self._start_s: float | None = None
         self._due_s = self._heard_s = self._last_time_s = 0.0
         self._device_shift_s: float | None = None
@@ -137,17 +163,26 @@ class SensedBench(Bench):
         sample = source.collector.take(self._stamp(now_s - self._start_s, device_s))
         source.annotate(sample)
         self._flag_unwatched_cells(sample)
+        sample.voltage_v, sample.temperature_c = sample.voltage_v[self._cells], sample.temperature_c[self._sensors]
         if self._actuator:
             self._actuator.complete(sample, measure_current=not source.measures_current)
         return sample
 
     def _flag_unwatched_cells(self, sample: Sample) -> None:
         """The flag outlasts the time that a further cell takes to come round again."""
-        info = self.info
+        info, note = self.info, ""
         if (count := self.health()[SURPLUS]) > self._surplus_count:
-            if sample.time_s > self._unwatched_until_s:
-                sample.notes += (f"there are cell voltages beyond the {info.series} that are watched. Check `series`.",)
-            self._surplus_count, self._unwatched_until_s = count, sample.time_s + max(10.0, info.stale_after_s)
+            self._surplus_count = count
+            note = f"there are cell voltages beyond the {info.series} that are watched. Check `series`."
+        for number in self.options.ignore_cells:
+            if math.isfinite(voltage_v := sample.voltage_v[number - 1]):  # an unused input reads no cell's voltage
+                note = (
+                    f"input {number} is in `ignore_cells`, but reads {voltage_v:.3f} V. "
+                    "A cell there would be unprotected, so take it out of that list."
+                )
+        if note:
+            sample.notes += (note,) * (sample.time_s > self._unwatched_until_s)
+            self._unwatched_until_s = sample.time_s + max(10.0, info.stale_after_s)
         sample.unwatched_cells = sample.time_s <= self._unwatched_until_s
 
     def _stamp(self, host_s: float, device_s: float | None) -> float:

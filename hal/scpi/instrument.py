@@ -4,26 +4,44 @@ import math
 import re
 import time
 from pathlib import Path
+from typing import Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from cells.support.errors import InputError
 from cells.support.settings import Seconds, Settings, find_file
 from hal.bench import BenchError
-from hal.scpi.model import LeftOverMode, Model, Setting
+from hal.links.serial import CharacterFormat
+from hal.links.visa import is_visa, is_visa_serial
+from hal.scpi.model import LeftOverMode, Model, SerialSettings, Setting
 from hal.scpi.relay import Relay
 from hal.scpi.watchdog import PortSettings
 
 _MODELS = Path(__file__).parent / "models"
-_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*[VA]?\s*", re.ASCII)
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*[VA]?\s*", re.ASCII)
 
 
 class InstrumentOptions(Settings):
     model: str  # a bundled one, or a file
-    address: str
+    address: str  # a serial port, a pyserial URL or a VISA resource name
     baud: int = Field(default=9600, gt=0)
     channel: int = Field(default=1, ge=1, le=16)
     timeout_s: Seconds = Field(default=2.0, gt=0)
+    serial: dict[str, Any] = {}  # changes to the model's  # noqa: RUF012
+
+    @field_validator("serial")
+    @classmethod
+    def _check_serial(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return SerialSettings.parse(given).model_dump(exclude_unset=True)
+
+
+def _serial_settings(model: Model, options: InstrumentOptions) -> SerialSettings:
+    address, serial = options.address, model.serial
+    if is_visa(address) and not (is_visa_serial(address) or address.upper().endswith("::SOCKET")):
+        serial = SerialSettings()
+    elif not is_visa_serial(address) and (is_visa(address) or address.lower().startswith("socket://")):
+        serial = SerialSettings(first=serial.first)  # its own LAN port, or a bridge to the RS-232 of one that has none
+    return serial.model_copy(update=options.serial)
 
 
 class Instrument:
@@ -35,7 +53,12 @@ class Instrument:
         self.is_on: bool | None = None  # None while that is not known
         self._held: dict[str, float] = {}
         self._received, self._answer_due = b"", False
-        relay.open(role, PortSettings(options.address, options.baud, self._lines(self.model.off), self.model.pause_s))
+        serial = _serial_settings(self.model, options)
+        self._line_end, form = serial.line_end, CharacterFormat(serial.data_bits, serial.parity, serial.stop_bits)
+        off = self._lines(self.model.off)
+        relay.open(role, PortSettings(options.address, options.baud, off, self.model.pause_s, self._line_end, form))
+        for command in serial.first:
+            self._write(self._words(command))
         if not self._is_identity(identity := self._query("*IDN?")):
             raise BenchError(f"{self.name} calls itself {identity!r:.80}, which is no {options.model}.")
         for command in self.model.remote + self.model.select:
@@ -68,7 +91,7 @@ class Instrument:
         if on is self.is_on:
             return
         # A write that failed may have left half a line in the instrument.
-        prefix, self.is_on = "\n" * (self.is_on is None), None
+        prefix, self.is_on = self._line_end * (self.is_on is None), None
         self._send(self.model.on if on else self.model.off, prefix=prefix)
         if self._reads_on() != on:
             raise BenchError(f"{self.name} did not switch {'on' if on else 'off'}.")
@@ -125,7 +148,7 @@ class Instrument:
             self._write(line)
 
     def _write(self, line: str) -> None:
-        self._relay.use(self._role, "write", line.encode() + b"\n")
+        self._relay.use(self._role, "write", (line + self._line_end).encode())
         time.sleep(self.model.pause_s)
 
     def _ask(self, query: str) -> None:

@@ -23,6 +23,16 @@ class LeftOverMode(Settings):
     on_bit: int | None = Field(default=None, ge=0)  # or, in a hex status word, channel 1's bit
 
 
+class SerialSettings(Settings):
+    """What an instrument needs on RS-232, and on no other interface."""
+
+    data_bits: Literal[7, 8] = 8
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+    line_end: Literal["\n", "\r\n"] = "\n"
+    first: tuple[str, ...] = ()  # before anything else, even *IDN?; they must not change the output
+
+
 class Model(Settings):
     """A command set. {channel} stands for the channel in any of its commands."""
 
@@ -30,7 +40,8 @@ class Model(Settings):
     role: Literal["supply", "load"]
     identity: str  # a part of the answer to *IDN?, in any case
     pause_s: Seconds = Field(default=0.0, ge=0)  # after each command
-    remote: tuple[str, ...] = ()  # once, on opening; they must not change the output
+    serial: SerialSettings = SerialSettings()
+    remote: tuple[str, ...] = ()  # once, when it has been identified; they must not change the output
     select: tuple[str, ...] = ()  # on opening, and before each command without {channel}; likewise
     modes: tuple[LeftOverMode, ...] = ()
     prepare: tuple[str, ...] = ()  # before the first current, with the output off

@@ -12,12 +12,13 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any
 
 from cells.support.errors import InputError
-from hal.bench import BenchError
+from hal.bench import BenchError, NoSuchPortError
 from hal.scpi.watchdog import PortSettings, Watchdog
 
 _REPLY_S = 2.0  # a link's own write timeout is 1 s
 _SLOW_REPLY_S = 30.0  # for starting Python, and for connecting
 _WAIT_S = 0.05
+_ERRORS: dict[str, type[Exception]] = {kind.__name__: kind for kind in (InputError, NoSuchPortError)}
 _LOST = "the watchdog process has ended or stopped answering, so no current may flow. Open the bench again."
 
 
@@ -94,7 +95,7 @@ class Relay:
                 answered, result, error = json.loads(line)
                 if answered == number:  # any other reply is to a request that was interrupted
                     if error:
-                        raise (InputError if error == "InputError" else BenchError)(result)
+                        raise _ERRORS.get(error, BenchError)(result)
                     return result
         raise ConnectionError
 

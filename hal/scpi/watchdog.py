@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from cells.support.errors import InputError
 from hal.bench import BenchError
-from hal.links.serial import SerialLink
+from hal.links.serial import CharacterFormat, SerialLink
+from hal.links.visa import VisaLink, is_visa
 
 _REPEATS = 3  # a busy instrument drops a command, and a broken TCP connection fails only at the second write
 _GAP_S = 0.1
@@ -19,15 +20,19 @@ class PortSettings(NamedTuple):
     baud: int
     off: list[str]  # the lines that switch the output off
     pause_s: float  # after each line
+    line_end: str = "\n"
+    form: CharacterFormat = CharacterFormat()
 
 
 class _Port:
     def __init__(self, settings: PortSettings) -> None:
         self.lock, self._settings = threading.Lock(), settings
-        self._link: SerialLink | None = None
+        self._link: SerialLink | VisaLink | None = None
 
-    def link(self) -> SerialLink:
-        self._link = self._link or SerialLink(self._settings.address, self._settings.baud)
+    def link(self) -> SerialLink | VisaLink:
+        if self._link is None:
+            address, form = self._settings.address, CharacterFormat(*self._settings.form)  # it came as a JSON list
+            self._link = (VisaLink if is_visa(address) else SerialLink)(address, self._settings.baud, form)
         return self._link
 
     def switch_off(self) -> None:
@@ -46,9 +51,9 @@ class _Port:
 
     def _send_off(self) -> None:
         for _ in range(_REPEATS):
-            first, *rest = self._settings.off
-            for line in ("\n" + first, *rest):  # a write that failed may have left half a line in the instrument
-                self.link().write(line.encode() + b"\n")
+            (first, *rest), end = self._settings.off, self._settings.line_end
+            for line in (end + first, *rest):  # a write that failed may have left half a line in the instrument
+                self.link().write((line + end).encode())
                 time.sleep(self._settings.pause_s)
             time.sleep(_GAP_S)
 

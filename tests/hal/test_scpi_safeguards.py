@@ -134,7 +134,7 @@ class Rig:
         self.clock, self.wires, self.process = Clock(), {}, None
         monkeypatch.setattr(instrument, "time", self.clock)
         monkeypatch.setattr(watchdog, "time", self.clock)
-        monkeypatch.setattr(watchdog, "SerialLink", lambda address, baud: self.wires[address].open())
+        monkeypatch.setattr(watchdog, "SerialLink", lambda address, baud, form: self.wires[address].open())
         monkeypatch.setattr(watchdog_process, "_TICK_S", 0.001)
         monkeypatch.setattr(subprocess, "Popen", self._start)
 
@@ -647,7 +647,7 @@ def test_the_off_command_follows_a_newline_and_is_repeated(rig):
     rig.supply.partial, wire = b":SOUR1:CU", rig.wires["supply"]
     wire.writes.clear()
     end(rig, "close")
-    assert [data for _, data in wire.writes] == [b"\n:OUTP CH1,OFF\n"] * 3
+    assert [data for _, data in wire.writes] == [b"\r\n:OUTP CH1,OFF\r\n"] * 3
     assert (rig.on, np.diff([time_s for time_s, _ in wire.writes])) == ([], pytest.approx([0.1, 0.1]))
 
 

@@ -2,11 +2,10 @@ import itertools
 import random
 import time
 from collections import Counter
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from emulators import Battery, daly_board, every, jbd_board, needs_pty, on_pty
+from emulators import Battery, board_bench, daly_board, every, needs_pty, on_pty
 from support import ROOT, linear_cell
 
 import hal
@@ -55,6 +54,55 @@ def test_daly_decodes_the_captured_bytes_and_leaves_unanswered_cells_empty():
 
 
 @needs_pty
+@pytest.mark.parametrize(
+    ("fields", "keys"),
+    [
+        ({"host": 0x80}, {}),
+        ({"host": 0x80, "number": 3}, {}),
+        ({"host": 0x20}, {"host": 0x20}),
+        ({"host": 0x41, "number": 2}, {"board": 2}),
+        ({"host": 0x4F, "number": 16}, {"host": 0x4F}),
+    ],
+)
+def test_daly_boards_are_read_at_other_addresses(fields, keys):
+    with board_bench("daly", keys=keys, **fields) as (bench, _):
+        assert bench.read().voltage_v.tolist() == [3.625]
+    assert (bench.options.host, bench.options.board) == (fields["host"], fields.get("number", 1))
+
+
+@needs_pty
+def test_another_daly_boards_reply_is_not_taken_for_ours():
+    with pytest.raises(hal.BenchError, match="board = N"), board_bench("daly", keys={"board": 2}, host=0x41, number=1):
+        pass
+
+
+@needs_pty
+def test_a_daly_board_that_sends_16_frames_is_not_spoken_to_until_it_has_finished():
+    board, waiting, talked_over = daly_board(Battery([0.5] * 4, speed=0)), [], []
+
+    def answer(received):  # a frame every 10 ms
+        talked_over.extend(received if waiting else b"")
+        if received[2:3] == b"\x95":
+            frames = [bytes.fromhex(f"A5019508 {number:02X} 0E29 0E29 0E29 00") for number in range(1, 17)]
+            waiting.extend(frame + bytes([sum(frame) & 0xFF]) for frame in frames)
+        return waiting.pop(0) if waiting else board(received)
+
+    with on_pty(answer) as port, hal.open_bench(f"daly:{port}", period_s=0.01) as bench:
+        sample = bench.read()
+    assert (*sample.voltage_v, *sample.temperature_c) == pytest.approx([3.625] * 4 + [25])
+    assert (talked_over, sample.unwatched_cells) == ([], False)
+
+
+@needs_pty
+@pytest.mark.parametrize(("sign", "positive"), [(1, "discharge"), (-1, "charge")])
+def test_a_reversed_daly_board_is_put_right(sign, positive):
+    battery = Battery(speed=0)
+    battery.supply |= {"on": 1, "volt": 5, "curr": 5}  # what the board believes, in its state byte too
+    with board_bench("daly", battery, {"reversed": True, "positive": positive}, sign=sign) as (bench, _):
+        assert bench.read().current_a == 5
+
+
+@needs_pty
 def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
     battery = Battery()
     battery.load |= {"on": 1, "curr": 5}
@@ -65,14 +113,6 @@ def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
                 bench.read()
         with hal.open_bench(f"daly:{port}", period_s=0.01, positive="charge") as bench:
             assert bench.read().current_a == 5
-
-
-@contextmanager
-def board_bench(kind, battery=None, keys=(), **fields):
-    """Yields a bench, and its emulator's fields."""
-    board = {"jbd": jbd_board, "daly": daly_board}[kind](battery or Battery(), **fields)
-    with on_pty(board) as port, hal.open_bench(f"{kind}:{port}", period_s=0.01, **dict(keys)) as bench:
-        yield bench, board.fields
 
 
 @needs_pty
@@ -145,7 +185,7 @@ def test_a_boards_own_switches_are_in_every_sample_at_rest_too(kind):
 
 
 @needs_pty
-@pytest.mark.parametrize("kind", ["jbd", "daly"])
+@pytest.mark.parametrize("kind", ["jbd", "daly", "jk", "jk-pb"])
 def test_a_board_that_gains_a_cell_has_unwatched_cells(kind):
     battery = Battery([0.5, 0.5], speed=0)
     with board_bench(kind, battery) as (bench, _):
