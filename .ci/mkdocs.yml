@@ -51,6 +51,8 @@ nav:
       - scripts.md
       - simulation.md
       - benches.md
+      - boards.md
+      - instruments.md
       - safety.md
       - protocol.md
       - pack.md

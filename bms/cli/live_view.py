@@ -18,12 +18,14 @@ from bms.record.wording import clock, link_health, number, span, time_left
 from cells.support.events import Event
 from hal import Bench
 
-_LINE_EVERY_S = 5.0
+_LINE_EVERY_S, _LATER_LINE_EVERY_S = 5.0, 60.0
 _CELL_WIDTH = 27
 
 
 class LiveView(ProgressBar):
-    """On anything but a terminal, it prints a line every few seconds instead."""
+    """On anything but a terminal, it prints a line instead: every few seconds at first, and then every minute."""
+
+    _most_lines = math.inf  # a service's log must not miss a trip in its second month
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,6 +53,8 @@ class LiveView(ProgressBar):
             f"cells {span([status.lowest_v, status.highest_v], '.3f', 'V')}   "
             f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {number(100 * status.soc, '.1f')} %"
         )
+        if manager.bench.reports_soc:
+            readings += f" (board {number(100 * manager.sensors.board_soc, '.0f')} %)"
         for end, left_s in (("empty", status.time_to_empty_s), ("full", status.time_to_full_s)):
             readings += f"   {end} in {time_left(left_s)}" * math.isfinite(left_s)
         if "lost-link" in status.trips:
@@ -68,7 +72,7 @@ class LiveView(ProgressBar):
             ]
             self._live.update(Group(*head, self._cells(manager, status), *self._news), refresh=True)
         elif time.monotonic() >= self._line_due_s:
-            self._line_due_s = time.monotonic() + _LINE_EVERY_S
+            self._line_due_s = time.monotonic() + (_LINE_EVERY_S if status.time_s < 60 else _LATER_LINE_EVERY_S)
             say(f"{readings}   {', '.join(faults)}".rstrip())
 
     def _cells(self, manager: PackManager, status: Status) -> Columns:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 _CELL_HELP = "A bundled cell's name, a cell file, or a chemistry and size such as lfp:280Ah."
-BENCH_HELP = "sim, serial:PORT, can:INTERFACE:CHANNEL or a bench file."
+BENCH_HELP = "sim, jk:PORT, jbd:PORT, daly:PORT, serial:PORT, can:INTERFACE:CHANNEL or a bench file."
 
 Cell = Annotated[str, Option(metavar="NAME|FILE", help=_CELL_HELP)]
 OptionalCell = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_CELL_HELP} In simulation, nca-18650.")]

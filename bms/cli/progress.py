@@ -14,7 +14,6 @@ from cells.support.events import Event
 from hal import Bench
 
 _STYLES = {"alert": "bold yellow", "bench": "", "note": "", "injected": "", "warning": "yellow", "trip": "bold red"}
-_MOST_LINES = 30
 _LINE_EVERY_S = 10.0
 
 Item = TypeVar("Item")
@@ -37,6 +36,8 @@ def counted(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
 
 
 class ProgressBar:
+    _most_lines: float = 30  # of events
+
     def __init__(self) -> None:
         words = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, ratio=1))
         self._bar = Progress(
@@ -63,6 +64,6 @@ class ProgressBar:
         self._bar.update(self._task, completed=done, description=plain(f"{now}  {doing}").plain)
 
     def tell(self, time_s: float, event: Event) -> None:
-        if event["kind"] in _STYLES and self._lines < _MOST_LINES:
+        if event["kind"] in _STYLES and self._lines < self._most_lines:
             self._lines += 1
             say(f"{time_s:.1f} s, {event['kind']}: {event['message']}", _STYLES[event["kind"]])

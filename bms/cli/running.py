@@ -1,5 +1,6 @@
 """The commands that start the loop."""
 
+import math
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -131,16 +132,20 @@ def monitor(
 ) -> None:
     """Watch and record a live bench, commanding nothing.
 
+    It waits for a port that is not there yet. If --out is not empty, it makes a new folder inside it.
+
     Example: bms monitor --bench jbd:/dev/ttyUSB0 --cell my-cell.toml
     """
     import bms
     import cells
-    import hal
     from bms.cli.live_view import LiveView
     from bms.cli.session import Session, conclude
     from bms.cli.terminal import say
+    from bms.runtime.setup import open_to_watch
+    from cells.support.errors import located
+    from scenarios.steps import parse_duration_s
 
-    session = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out)
+    session = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out, restarts=True)
     chosen = cells.load(cell) if cell else cells.load()
     if arm and not cell:
         raise cells.InputError("with --arm, others act on this pack's limits. Name its cell (--cell).")
@@ -151,9 +156,14 @@ def monitor(
         )
     keys = {"series": series, "parallel": parallel, **session.changes.bench}
     lasting = f"{duration} s" if duration and duration[-1].isdigit() else duration
+    with located("duration"):
+        patience_s = parse_duration_s(lasting) or math.inf
+
+    def tell_waiting(cause: str) -> None:
+        say(f"Waiting {f'for up to {lasting}' if lasting else 'until Ctrl-C'}: {cause}", "yellow")
 
     def start_monitor() -> "bms.Result":
-        with hal.open_bench(bench, cell=chosen, **keys) as opened, LiveView() as view:
+        with open_to_watch(bench, chosen, patience_s, tell_waiting, **keys) as opened, LiveView() as view:
             return bms.monitor(opened, cell=chosen, duration=lasting, **session.options("monitor", view))
 
     conclude(start_monitor, as_json)

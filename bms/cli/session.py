@@ -50,12 +50,13 @@ class Session:
         reset_trips: bool,
         arm: bool,
         folder: Path | None,
+        restarts: bool = False,  # if so, a used folder gets a new one inside it
     ) -> None:
         self._estimators, self._folder = estimators or ["default"], folder
         self._initial_soc = soc_option("--initial-soc", initial_soc)
         self.changes = read_changes(settings, self._estimators, pack)
         self._state, self._reset_trips, self._arm = state, reset_trips, arm
-        if folder:
+        if folder and not (restarts and folder.is_dir()):
             require_unused(folder)
 
     def options(self, name: str, viewer: Viewer) -> Options:

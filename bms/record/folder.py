@@ -36,9 +36,12 @@ def fresh_folder(name: str, parent: Path = Path("runs")) -> Path:
     return next(path for n in count(1) if not (path := parent / (stem if n == 1 else f"{stem}-{n}")).exists())
 
 
+def has_files(folder: PathLike) -> bool:
+    return Path(folder).is_dir() and any(Path(folder).iterdir())
+
+
 def require_unused(folder: PathLike) -> None:
-    path = Path(folder)
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    if has_files(folder) or (Path(folder).exists() and not Path(folder).is_dir()):
         raise InputError(f"{folder} exists already, and a run is never overwritten. Name a new folder.")
 
 

@@ -65,6 +65,8 @@ class Recorder:
         tracks = {name: manager.estimation.groups[name].tracks for name in names}
         groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
         groups += map(Group, _PACK_COLUMNS)
+        self._reports_soc, self._board_soc = bench.reports_soc, math.nan  # the last that was known
+        groups += [Group("board_soc")] * self._reports_soc
         self._written = list(groups)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
@@ -112,7 +114,7 @@ class Recorder:
     def add_stop(self, time_s: float) -> Block:
         """After the earlier rows: one with no current and no readings, or their last current would seem to go on."""
         block = split(self._last_row, self._table.groups)
-        for name in block.keys() & {"voltage_v", "temperature_c", "bleed_a"}:
+        for name in block.keys() & {"voltage_v", "temperature_c", "bleed_a", "board_soc"}:
             block[name][:] = math.nan
         block["time_s"][:], block["current_a"][:] = time_s, 0.0
         self._table.add([self._last_row[0]])
@@ -135,6 +137,9 @@ class Recorder:
         for estimate in status.estimates:
             parts += estimate.tracked.values()
         parts.append((status.soc, status.energy_wh, *status.limits))
+        if self._reports_soc:
+            parts.append((sample.board_soc,))
+            self._board_soc = self._board_soc if math.isnan(sample.board_soc) else sample.board_soc
         parts += [estimate.voltage_v for estimate in status.estimates]
         if self._table.add(parts):
             self.flush()
@@ -220,6 +225,7 @@ class Recorder:
         self._statistics.add(block)
 
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
+        unsaved = self._state_file.warnings if self._state_file else []
         return {
             "format": FORMAT,
             "version": version("bms-emulator"),
@@ -227,8 +233,9 @@ class Recorder:
             "reason": reason,
             "samples": self._table.rows,
             **self._statistics.figures(),
+            **({"final_board_soc": self._board_soc} if math.isfinite(self._board_soc) else {}),
             "faults": self._faults,
             "comparisons": self._comparisons,
-            "warnings": [*self._warnings[:_MOST_NOTICES], *self._statistics.warnings()],
+            "warnings": [*self._warnings[:_MOST_NOTICES], *self._statistics.warnings(), *unsaved],
             **self._heading,
         }

@@ -10,14 +10,19 @@ from bms.pack.manager import PackManager
 from bms.record.folder import RecordError
 from bms.worker import Worker
 from cells.support.errors import InputError, located
-from cells.support.files import PathLike, read_text, write_atomically
+from cells.support.files import FileInUseError, PathLike, read_text, write_atomically
+
+_RETRY_S = 5.0
 
 
 class StateFile:
     """Restores the manager from the file if there is one, and keeps the file up with the record."""
 
-    def __init__(self, path: PathLike, manager: PackManager, reset_trips: bool) -> None:
-        self._path, self._manager, self._due_s = Path(path), manager, 0.0
+    def __init__(self, path: PathLike, manager: PackManager, reset_trips: bool, every_s: float) -> None:
+        """`every_s` is the least time between two saves, unless a rule trips."""
+        self._path, self._manager, self._every_s = Path(path), manager, every_s
+        self._due_s = self._retry_s = 0.0
+        self._in_use = self._told_in_use = False  # whether the last write found the file held by another program
         self._saved: dict[str, Any] = {}
         with located(path):
             if self._path.exists():
@@ -31,14 +36,29 @@ class StateFile:
             elif not self._path.parent.is_dir():
                 raise InputError("its folder does not exist.")
             manager.state()  # a strategy that cannot be saved is found out now, not under load
-        self._trips = manager.protection.trips
+        self._trips = set(manager.protection.trips)  # those that call for no further save
+
+    @property
+    def warnings(self) -> list[str]:
+        warning = (
+            f"{self._path} could not be replaced, so it holds an earlier state and lacks any trip latched since. "
+            "Another program has it open, or it is read-only."
+        )
+        return [warning] * self._in_use
 
     def keep_up(self, disk: Worker) -> None:
-        start_s, trips = time.monotonic(), self._manager.protection.trips
-        if trips != self._trips or (start_s >= self._due_s and disk.backlog < 10):
-            self._trips = trips
+        start_s, protection = time.monotonic(), self._manager.protection
+        if self._in_use and not self._told_in_use:
+            message = f"{self._path} is in use by another program, and will be saved when it is free"
+            self._manager.events.append({"kind": "note", "message": message})
+        self._told_in_use = self._in_use
+        due = start_s >= (self._retry_s if self._in_use else self._due_s) and disk.backlog < 10
+        if due or not self._trips.issuperset(protection.trips):
+            # A trip that comes and goes is saved once between two regular saves. A latched one is saved every time.
+            self._trips = set(protection.trips) | (set() if due else self._trips.difference(protection.manual_reset))
             self.save(disk)
-            self._due_s = start_s + 10 * (time.monotonic() - start_s)  # a large state must not slow the loop
+            least_s = 10 * (time.monotonic() - start_s)  # a large state must not slow the loop
+            self._due_s, self._retry_s = start_s + max(least_s, self._every_s), start_s + max(least_s, _RETRY_S)
 
     def save(self, disk: Worker) -> None:
         state = self._manager.state()
@@ -52,5 +72,8 @@ class StateFile:
     def _write(self, text: str) -> None:
         try:
             write_atomically(self._path, text)
+            self._in_use = False
+        except FileInUseError:
+            self._in_use = True
         except OSError as error:
             raise RecordError(f"cannot write {self._path}: {error.strerror}.") from None

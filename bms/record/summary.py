@@ -78,6 +78,7 @@ class Summary(TypedDict):
         extremes: The lowest and highest `current_a`, `voltage_v` and `temperature_c`.
         lowest_voltage_v: Each cell's.
         final_pack_soc: A fraction.
+        final_board_soc: The last SOC that a BMS board gave of its own, if it gave any.
         final_energy_wh: The energy left.
         final_time_to_empty_s: At the last minute's mean current, if that was a discharge.
         final_time_to_full_s: Likewise, if it was a charge.
@@ -115,6 +116,7 @@ class Summary(TypedDict):
     extremes: dict[str, list[float | None]]
     lowest_voltage_v: NotRequired[PerCell]
     final_pack_soc: float | None
+    final_board_soc: NotRequired[float]
     final_energy_wh: float | None
     final_time_to_empty_s: NotRequired[int | None]
     final_time_to_full_s: NotRequired[int | None]

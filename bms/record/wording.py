@@ -102,6 +102,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Weakest cell", _weakest_cell(summary)),
         (f"SOC RMSE of {primary}", error),
         ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
+        ("The board's own SOC", span([summary.get("final_board_soc")], ".1f", "%", 100)),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
         ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
         ("Time to empty", time_left(summary.get("final_time_to_empty_s"))),

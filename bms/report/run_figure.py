@@ -45,6 +45,8 @@ class RunFigure:
         figure.panel("State of charge, %, with ±3σ")
         self._draw_estimators(figure, "soc")
         self._draw_lines(figure, "soc_ref", INK, "dot", "reference")
+        self._draw_lines(figure, "pack_soc", INK, "solid", "pack")
+        self._draw_lines(figure, "board_soc", GREY, "dash", "the board's own")
         if "soc_ref" in self._lines:
             figure.panel("SOC error, points, with ±3σ", self._error_range())
             self._draw_estimators(figure, "error")
@@ -85,6 +87,9 @@ class RunFigure:
         for name, scale in (("current_a", 1), ("voltage_v", 1), ("temperature_c", 1), ("soc_ref", 100)):
             if name in block:
                 self._add_lines(name, time_s, scale * block[name])
+        if "board_soc" in block:  # it is the whole pack's, so ours for the pack is drawn too
+            for name in ("pack_soc", "board_soc"):
+                self._add_lines(name, time_s, 100 * block[name])
         for name in self._estimators:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
             self._add_lines(f"soc {name}", time_s, soc)

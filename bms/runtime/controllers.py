@@ -15,6 +15,7 @@ class RunController:
 
     check_suite: CheckSuite | None = None
     journal_lines: list[dict[str, Any]] | None = None  # for the record, if the run can be resumed from them
+    state_every_s = 0.0  # the least time between two saves of the state file
 
     def __init__(self, duration_s: float = math.inf, open_ended: bool = False) -> None:
         self._duration_s, self.open_ended = duration_s, open_ended  # if so, Ctrl-C is its proper end
@@ -40,6 +41,8 @@ class RunController:
 
 class Monitor(RunController):
     """With no contactor to hold open, it clears a trip once the cause has gone, unless the pack file latches it."""
+
+    state_every_s = 60.0  # it may run for years, on an SD card
 
     def __init__(self, manager: PackManager, duration_s: float) -> None:
         super().__init__(duration_s, open_ended=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 import hal
 from bms.pack.estimation import Strategy, Tuning, listed_strategies, name_of
+from bms.record.folder import fresh_folder, has_files
 from bms.record.result import Result
 from bms.runtime.arming import describe_armed, require_armed
 from bms.runtime.controllers import Monitor, RunController
@@ -106,6 +108,8 @@ def run(
     bench.require_drivable()
     reconnects = getattr(bench.options, "link_loss_s", None) or (earlier and not earlier.simulated)
     with DrivenBench(bench, cell) if reconnects else nullcontext(bench) as driven:
+        if earlier and not earlier.summary["bench"].get("reports_soc"):  # an older release's record has no such column
+            driven.info = replace(driven.info, reports_soc=False)
         setup = Setup(
             driven, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, resume or out, viewer
         )
@@ -238,7 +242,8 @@ def monitor(
         state: A file of saved state to go on from, and to keep up to date.
         reset_trips: Clears the latched trips in that file.
         arm: Allows status frames on a real CAN bus, which an inverter may act on.
-        out: A new folder for the record and the report. Without it nothing is written.
+        out: A folder for the record and the report. If it has files in it, as after a restart, a new folder is made
+            inside it. Without it nothing is written.
         viewer: Shows the run as it goes, as the command line's progress bar does.
 
     Returns:
@@ -250,8 +255,13 @@ def monitor(
     with located("duration"):
         duration_s = parse_duration_s(duration) or math.inf
     require_bench(bench)
+    folder = fresh_folder("monitor", Path(out)) if out is not None and has_files(out) else out
     with WatchedBench(bench, cell, in_real_time=duration is None) as watched:
-        setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, out, viewer)
+        setup = Setup(watched, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, folder, viewer)
+        if folder is not out:
+            setup.manager.events.append(
+                {"kind": "note", "message": f"{out} is not empty, so this record is in {folder}"}
+            )
         return setup.go(
             setup.heading("monitor", "monitor"), Monitor(setup.manager, duration_s), setup.period_warnings()
         )

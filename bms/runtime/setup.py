@@ -1,5 +1,6 @@
 """Puts a manager, a recorder and a broadcaster around a bench, and starts the loop."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass
@@ -24,8 +25,11 @@ from bms.runtime.loop import Loop, is_live
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
+from hal.bench import NoSuchPortError
 from hal.registry import bench_options
 from hal.sim.options import SimOptions
+
+_RETRY_S = 0.5
 
 
 def require_bench(bench: object) -> None:
@@ -45,6 +49,21 @@ def open_to_drive(spec: str, cell: Cell | None, arm: bool, **keys: Any) -> hal.B
         bench.close()
         raise unnamed
     return bench
+
+
+def open_to_watch(spec: str, cell: Cell, patience_s: float, tell: Callable[[str], None], **keys: Any) -> hal.Bench:
+    """Waits for a port that is not there. One that has just come may be busy or silent at first, so it waits on."""
+    give_up_s, told = time.monotonic() + patience_s, set[str]()
+    while True:
+        try:
+            return hal.open_bench(spec, cell=cell, **keys)
+        except hal.BenchError as failure:
+            if not (told or isinstance(failure, NoSuchPortError)) or time.monotonic() >= give_up_s:
+                raise
+            if (cause := str(failure).partition(". ")[0]) not in told:
+                told.add(cause)
+                tell(str(failure))
+        time.sleep(_RETRY_S)
 
 
 @dataclass
@@ -106,7 +125,8 @@ class Setup:
     ) -> Result:
         """The last two are for a run that goes on in an old folder."""
         bench, manager, live = self.bench, self.manager, is_live(self.bench.info)
-        state_file = None if self.state is None else StateFile(self.state, manager, self.reset_trips)
+        saving = manager, self.reset_trips, controller.state_every_s
+        state_file = None if self.state is None else StateFile(self.state, *saving)
         self.new_manager().warm_up()  # compiling takes seconds, and must not happen while current flows
         manager.events += [{"kind": "alert", "message": warning} for warning in warnings]
         open_folder = None if self.out is None else partial(folder_kind, self.out)

@@ -1,16 +1,23 @@
 """Reads text however an editor saved it, and writes files whole or not at all."""
 
 import codecs
+import errno
 import os
 import re
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from cells.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_RETRIES_S = 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.3
+
+
+class FileInUseError(PermissionError):
+    """Windows lets nobody replace a file while an editor, a virus scanner or any other program has it open."""
 
 
 def read_text(path: PathLike) -> str:
@@ -49,9 +56,19 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
-        draft.replace(path)
+        _replace(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    for wait_s in (0.0, *_RETRIES_S):
+        time.sleep(wait_s)
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+    raise FileInUseError(errno.EACCES, "another program has it open, or it is read-only", str(path))
 
 
 def write_atomically(path: Path, text: str) -> None:

@@ -112,7 +112,7 @@ def _sensor_rules(bench: BenchInfo, sensors: Sensors) -> Iterator[Rule]:
     message = "sensor {channel} was noisy, and has now given the same reading {value:.0f} times"
     yield Rule("stuck-temperature", lambda: heat.frozen, message, "", None, MOST_REPEATS, 0.0, 5.0, under_load=True)
     message = (
-        f"the device reports more cells than the {bench.series} that are watched. Correct `series` in the bench file"
+        f"the device reports more cells than the {bench.series} that are watched. Correct `series` or `ignore_cells`"
     )
     yield Rule("unwatched-cell", lambda: (sensors.unwatched_cells, 0), message, "", None, 0.5, 0.0, 0.0)
 

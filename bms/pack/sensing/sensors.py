@@ -38,6 +38,7 @@ class Sensors:
         self.last_seen_open = False  # by the contactor's feedback, which a sample may lack
         self.charge_allowed = self.discharge_allowed = True  # by a board's own switches
         self.unwatched_cells = False
+        self.board_soc = math.nan  # this sample's, only to be shown
         self.bleed_a: Floats | None = None  # None while no cell bleeds
         self.cell_currents_a = self._shared_a = np.zeros(1)  # this sample's, through one cell of each group or of all
         self._measures_current, self._parallel = bench.measures_current, bench.parallel
@@ -84,6 +85,7 @@ class Sensors:
             sample.contactor_closed,
             sample.unwatched_cells,
         )
+        self.board_soc = sample.board_soc
         if sample.contactor_closed is not None:
             self.last_seen_open = not sample.contactor_closed
         if sample.charge_allowed is not None:

@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 from contextlib import chdir, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,21 @@ def broken_off(run, scenario, at_s, folder):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix != ".html"}
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_run_on_a_board_resumes_whether_or_not_its_release_recorded_the_boards_soc(recorded, tmp_path):
+    reports = iter([recorded, True])
+    with served("serial", CELL, lockstep=True, start_soc=0.5) as (address, _):
+
+        def run(scenario, **options):
+            with hal.open_bench(address) as bench:
+                bench.info = replace(bench.info, reports_soc=next(reports))
+                return bms.run(scenario, bench, cell=CELL, arm=True, start_soc=0.5, **options)
+
+        scenario = Scenario("timed", ["Discharge at 2 A for 30 s"])
+        result = run(scenario, **broken_off(run, scenario, 13, tmp_path / "a"))
+    assert (result.status, "board_soc" in result.samples) == ("done", recorded)
 
 
 def branching():
