@@ -299,7 +299,7 @@ def daly_board(battery, sign=1, **fields):
 JK_PASSWORD = b"s3cr3tpass"
 
 
-def jk_uart_reply(cells_mv, current=0, probes=(25, 26), soc=50, alarms=0, switches=3, ending=b"\xc0\x01", **_):
+def jk_uart_reply(cells_mv, current=0, probes=(25, 25), soc=50, alarms=0, switches=3, ending=b"\xc0\x01", **_):
     """Its arguments are raw counts."""
     data = bytes([0x79, 3 * len(cells_mv)]) + b"".join(struct.pack(">BH", *each) for each in enumerate(cells_mv, 1))
     data += struct.pack(
@@ -319,7 +319,7 @@ def with_modbus_crc(data):
     return data + int(f"{rest:016b}"[::-1], 2).to_bytes(2, "little")
 
 
-def jk_pb_reply(cells_mv, charge_ma=0, probes=(250, 260), soc=50, alarms=0, switches=3, number=1, present=0b111, **_):
+def jk_pb_reply(cells_mv, charge_ma=0, probes=(250, 250), soc=50, alarms=0, switches=3, number=1, present=0b111, **_):
     block, pack_mv = bytearray(b"\x55\xaa\xeb\x90\x02".ljust(299, b"\0")), sum(cells_mv)
     struct.pack_into(f"<{len(cells_mv)}H", block, 6, *cells_mv)
     spread_mv, power_mw = max(cells_mv) - min(cells_mv), abs(pack_mv * charge_ma) // 1000

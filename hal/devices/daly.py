@@ -86,9 +86,8 @@ class _Daly(Board):
             sign = 1 if self._options.positive == "discharge" else -1
             current_a = round(sign * (int.from_bytes(data[4:6]) - 30_000) * (self._unit_a or 0.1), 6)
             agrees = self._state_agrees(current_a, [state[0] for state in states])
-            self.collector.put(
-                "current", 0, (-current_a if self._options.reversed else current_a) if agrees else math.nan
-            )
+            current_a = 0.0 - current_a if self._options.reversed else current_a
+            self.collector.put("current", 0, current_a if agrees else math.nan)
             self._take_soc(int.from_bytes(data[6:8]) / 1000)
             for state in states:
                 self._take_charge(current_a, int.from_bytes(state[4:8]) / 1000)

@@ -5,12 +5,11 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from emulators import (
+    BOARDS,
     SMALL_DBC,
     Battery,
     Scpi,
     can_device,
-    daly_board,
-    jbd_board,
     line_printer,
     needs_pty,
     on_pty,
@@ -51,7 +50,7 @@ def open_kind(kind, stack, folder):
         options[role] = {"model": model, "address": stack.enter_context(on_pty(Scpi(model, battery)))}
     if kind == "scpi":
         return hal.open_bench("scpi", **options)
-    device = {"dbc": can_device, "lines": line_printer, "jbd": jbd_board, "daly": daly_board}[kind](battery)
+    device = {"dbc": can_device, "lines": line_printer, **BOARDS}[kind](battery)
     port = stack.enter_context(on_pty(device))
     if kind == "dbc":
         (folder / "small.dbc").write_text(SMALL_DBC, encoding="cp1252")
@@ -62,10 +61,10 @@ def open_kind(kind, stack, folder):
         options |= {"form": "columns", "columns": 4, "voltage": {"signal": [1, 2], "unit": "V"}}
         options["current"] = {"signal": 3, "unit": "A", "positive": "discharge"}
         options["temperature"] = {"signal": 4, "unit": "degC"}
-    return hal.open_bench(f"{kind}:{port}", **options)
+    return hal.open_bench(f"{kind.removesuffix('-pb')}:{port}", **options)
 
 
-@pytest.fixture(params=["sim", "log", *OURS, "dbc", "lines", "jbd", "daly", "scpi"])
+@pytest.fixture(params=["sim", "log", *OURS, "dbc", "lines", *BOARDS, "scpi"])
 def bench(request, tmp_path):
     with ExitStack() as stack, open_kind(request.param, stack, tmp_path) as opened:
         yield opened
@@ -85,7 +84,8 @@ def settle(bench, command, current_a):
 
 
 def test_every_builtin_bench_is_under_the_contract():
-    assert set(hal.registry.REGISTRY.names()) == {"sim", "log", "serial", "can", "dbc", "lines", "jbd", "daly", "scpi"}
+    kinds = {"sim", "log", "serial", "can", "dbc", "lines", "jbd", "daly", "jk", "scpi"}
+    assert set(hal.registry.REGISTRY.names()) == kinds
 
 
 def test_a_bench_keeps_the_contract(bench):

@@ -1,5 +1,6 @@
 import json
 import random
+import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -94,7 +95,7 @@ def test_two_errors_that_cancel_in_the_sum_change_no_believed_value_by_much(capt
                         assert reading.current_a == pytest.approx(right.current_a, abs=0.01)
 
 
-@pytest.mark.parametrize("wrong", [{"cells_mv": [3300, 3566, 3049, 3290]}, {"probes": (90, 26)}, {"current": 5000}])
+@pytest.mark.parametrize("wrong", [{"cells_mv": [3300, 3566, 3049, 3290]}, {"probes": (90, 25)}, {"current": 5000}])
 def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(wrong):
     board, once = jk_board(Battery(), cells_mv=CELLS_MV), []
 
@@ -107,7 +108,7 @@ def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(w
         hal.open_bench(f"jk:{port}", period_s=0.01) as bench,
     ):
         once.append(jk_uart_reply(**board.fields | wrong))
-        assert (right := values()) == [3.3, 3.31, 3.305, 3.29, 25, 26, 0]
+        assert (right := values()) == [3.3, 3.31, 3.305, 3.29, 25, 25, 0]
         board.fields.update(wrong)
         assert np.isfinite(changed := values()).all()
         assert changed != right
@@ -117,10 +118,10 @@ def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(w
     ("fields", "current_a", "temperatures_c", "note"),
     [
         ({"current": 0x81C5, "probes": (100, 112)}, -4.53, [0, -12], ""),
-        ({"current": 0x7FFF}, np.inf, [25, 26], ""),
-        ({"current": 11000, "ending": b"\xc0\x00"}, 10, [25, 26], "version 0"),
-        ({"current": 69, "ending": b""}, np.nan, [25, 26], "cannot be read"),
-        ({"current": 69, "ending": b"\xbb\x01\x02\x03\xc0\x01"}, 0.69, [25, 26], ""),
+        ({"current": 0x7FFF}, np.inf, [25, 25], ""),
+        ({"current": 11000, "ending": b"\xc0\x00"}, 10, [25, 25], "version 0"),
+        ({"current": 69, "ending": b""}, np.nan, [25, 25], "cannot be read"),
+        ({"current": 69, "ending": b"\xbb\x01\x02\x03\xc0\x01"}, 0.69, [25, 25], ""),
     ],
 )
 def test_the_uart_protocols_signs_versions_and_unknown_tags(fields, current_a, temperatures_c, note):
@@ -149,6 +150,19 @@ def test_switches_and_alarms_are_told_and_silence_leaves_off_as_off(kind, alarms
         fields.update(silent=True)
         sample = [bench.read() for _ in range(2)][-1]
     assert (sample.charge_allowed, sample.discharge_allowed, np.isnan(sample.board_soc)) == (False, None, True)
+
+
+def test_a_slow_board_gives_every_sample(monkeypatch):
+    monkeypatch.setattr(jk_bench, "_SLOW_S", 1.0)
+    board, due = jk_board(Battery()), []
+
+    def answer_late(asked):
+        if reply := board(asked):
+            due.append((time.monotonic() + 0.16, reply))
+        return due.pop(0)[1] if due and due[0][0] < time.monotonic() else b""
+
+    with on_pty(answer_late) as port, hal.open_bench(f"jk:{port}", period_s=0.01) as bench:
+        assert [bench.read().voltage_v[0] for _ in range(4)] == [3.625] * 4
 
 
 def test_a_lone_pb_board_is_found_at_any_address_with_nothing_but_read_requests():

@@ -1,6 +1,7 @@
 """Finds which protocol a JK board speaks, and polls it."""
 
 import math
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Literal, NamedTuple
@@ -14,7 +15,7 @@ from hal.devices.jk.readings import Configuration, Reading
 from hal.devices.sensed import SensedBench, Source
 
 _BOARDS = range(1, 16)  # with its DIP switches at 0, a PB board is the bus's master and answers nobody
-_SLOW_S = 2.0
+_SLOW_S = 2.0  # JK allows a reply 5 s, but by then every reading would be stale
 _JUMP_A = 1.0
 
 
@@ -61,7 +62,13 @@ class _Jk(Board):
     def _probe(self) -> tuple[int, int] | None:
         for query in self._answered_queries():
             self._query: _Query = query
-            if reading := self._read() or self._read():
+            usual_s, self._patience_s, start_s = self._patience_s, _SLOW_S, time.monotonic()
+            reading = self._read() or self._read()
+            # That took two replies or more. To wait longer than needed would delay protection when one is lost.
+            self._patience_s = (
+                min(max(type(self)._patience_s, time.monotonic() - start_s), _SLOW_S) if reading else usual_s
+            )
+            if reading:
                 self._probes = [n for n, each in enumerate(reading.temperatures_c) if not math.isnan(each)]
                 self._compare(reading, reading.configuration or self._ask_configuration())
                 return len(reading.cells_v), len(self._probes)
