@@ -152,8 +152,8 @@ def _await_workers(client: Any, address: str) -> int:
     while not (threads := _count_threads(client, address)):
         if time.monotonic() > give_up_s:
             raise BenchError(
-                f"the Dask scheduler at {address} has had no workers for {_WORKERS_S:g} s. Start some with `dask worker "
-                f"{address}`. {_GO_ON}"
+                f"the Dask scheduler at {address} has had no workers for {_WORKERS_S:g} s. Start some with "
+                f"`dask worker {address}`. {_GO_ON}"
             )
         time.sleep(0.2)
     return threads

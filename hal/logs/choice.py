@@ -57,6 +57,8 @@ class Choice:
         for family in (each for each in families.values() if len(each) > 1):
             cells_v = np.nan_to_num(np.abs(np.column_stack([self._volts(each) for each in family])))
             cells_v[cells_v > 60] = 0.0  # an unused input
+            if np.median(np.diff(cells_v, axis=1)) > 1:  # each is measured from the pack's negative
+                cells_v = np.diff(cells_v, axis=1, prepend=0.0)
             if any(adds_up(cells_v, each) for each in wholes) and 0.5 < np.median(cells_v[:, 0]) < 5.5:
                 return [replace(each, rank=BY_WORDS) for each in family]
         return next((each for each in families.values() if each[0].rank < BY_SUM_ONLY), [])

@@ -57,9 +57,9 @@ def bridge(
             went_on[number] = abs(moved_as) > 2 * abs(held_a[row - 1]) * usual_s + 0.01 * np.abs(held_a).max() * first_s
             steady = max(abs(mean_a - each) for each in held_a[row - 1 : row + 1]) < 0.02 * abs(mean_a)
             if went_on[number] and not steady:
-                pieces = max(2, math.ceil(gap_s / _FILLED_EVERY_S))
+                pieces = 1 + math.ceil(gap_s / _FILLED_EVERY_S)
                 added.before.extend([row] * pieces)
-                added.time_s.extend(np.linspace(start_s + first_s, time_s[row], pieces, endpoint=False))
+                added.time_s.extend(np.linspace(start_s + first_s, time_s[row] - first_s, pieces))
                 added.current_a.extend([mean_a] * pieces)
         elif held_a[row - 1]:
             # A row with a current alone, between rows with voltages, is how a file states the gap's mean current.

@@ -141,7 +141,8 @@ def _recognise(heading: str) -> tuple[str, int, int | None, str, int] | None:
     for role, patterns in _NAMES.items():
         for rank, pattern in enumerate(patterns):
             if (match := re.fullmatch(pattern, name)) and _fits(role, name, unit, heading):
-                if unit and not unit_of(role, unit) and (by_words := _by_words(heading)) and by_words[0].endswith(role):
+                wordlike = re.fullmatch(r"[a-z\d _-]+", unit) and not unit_of(role, unit)
+                if wordlike and (by_words := _by_words(heading)) and by_words[0].endswith(role):
                     return by_words  # what is in its brackets is no unit, as in `Voltage (total)`
                 ambient = role == "temperature" and pattern is patterns[-1]
                 return (

@@ -94,6 +94,7 @@ class Interpreter:
                 raise InputError("its current or power column has no numbers in it.")
             self._warnings.append("its current column is empty, so estimates rest on the voltage alone.")
         current_a = np.full(len(self._time_s), np.nan) if found_a is None else found_a
+        plausibility.require_one_battery(self._time_s, current_a, voltage_v)
         modes = next((values for each, values in self._filled("mode").items() if values.any()), None)
         if modes is None and len(ways) == 1 and 0 not in ways and not (current_a * np.nanmean(current_a) < 0).any():
             modes = np.full(len(current_a), float(*ways))

@@ -65,12 +65,19 @@ def doubts(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Iterator[str
     volts, amps = voltage_v[known, 0], np.nan_to_num(current_a[known])
     if not np.ptp(volts) and np.ptp(amps) > 0.5 * largest_a > 0.05:
         yield "its voltage never moves, though its current does. Check which column is read (--column voltage=NAME)."
-    for count in (2, 3, 4):  # of batteries on rows in turn
+
+
+def require_one_battery(time_s: Floats, current_a: Floats, voltage_v: Floats) -> None:
+    """Refuses rows that come from several batteries in turn. The current may have either sign."""
+    if (known := np.isfinite(voltage_v[:, 0])).sum() < 20:
+        return
+    volts, amps = voltage_v[known, 0], np.nan_to_num(current_a[known])
+    for count in (2, 3, 4):  # of batteries
         steps_v, own_v = np.abs(np.diff(volts)), np.abs(volts[count:] - volts[:-count])
         if np.median(steps_v) > max(10 * np.median(own_v), 0.005 * np.median(volts)):
-            # Pulses on alternate rows do that too, but then each step in the voltage is against one in the current.
-            with_current = np.diff(volts) * np.diff(amps) >= 0
-            if with_current.mean() > 0.2 or (np.diff(time_s[known]) == 0).mean() > 0.3:
+            # Pulses on alternate rows do that too, but then each step in the voltage goes with one in the current.
+            answered = abs(np.sign(np.diff(volts) * np.diff(amps)).mean()) > 0.6
+            if not answered or (np.diff(time_s[known]) == 0).mean() > 0.3:
                 raise InputError(
                     f"its voltage goes back and forth between {volts[-2]:.4g} and {volts[-1]:.4g} V from row to row, "
                     "as if it held several batteries. Give each its own file."

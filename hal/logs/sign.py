@@ -60,6 +60,7 @@ def settle_sign(
     trend = int(np.sign(changes_v.sum())) * bool(
         abs(changes_v.sum()) > max(0.8 * np.abs(changes_v).sum(), _LEAST_TREND_V)
     )
+    trend = trend or _overall_trend(current_a, voltage_v)
     if conflicting := answer == -trend != 0:  # a few steps can mislead, as where a charge turns to constant voltage
         answer = voltage_evidence(current_a, voltage_v, _FEWEST_AGAINST_A_TREND)
     if not by_mode and maker is not OWN and _seems_unsigned(current_a, voltage_v, changes_v):
@@ -94,6 +95,18 @@ def settle_sign(
         warnings = [f"{words}, though its steps and its trend disagree. If that is wrong: {_SAY_WHICH}"]
     agreed = (answer or trend) == sign and "voltage" not in why
     return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, warnings
+
+
+def _overall_trend(current_a: Floats, voltage_v: Floats) -> int:
+    """From rest, a charge cannot end below the voltage that it began at, nor a discharge above it."""
+    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    current_a, voltage_v = current_a[known], voltage_v[known]
+    if len(current_a) < 4 or abs(current_a[0]) > 0.05 * np.abs(current_a).max():
+        return 0
+    one_way, fall_v = abs(current_a.sum()) > 0.95 * np.abs(current_a).sum(), voltage_v[0] - voltage_v[-1]
+    return int(np.sign(current_a.sum() * fall_v)) * bool(
+        one_way and abs(fall_v) > max(0.01 * voltage_v[0], _LEAST_TREND_V)
+    )
 
 
 def _signs_by_mode(current_a: Floats, modes: Floats) -> list[int]:

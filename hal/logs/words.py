@@ -41,10 +41,10 @@ _CHARGING, _DISCHARGING = _set("charge charging chg"), _set("discharge dischargi
 _NOT_THE_CELLS = _set(
     "motor mot phase supply set setpoint sp requested request target desired demand cmd command limit limits lim aux "
     "lv charger pv solar panel grid ac inverter mos mosfet fet esc mcu cpu board pcb circuit controller coolant air "
-    "cabin outside ref diff difference delta dev deviation spread error err fault alarm warning flag state status count "
-    "id open ocv cutoff begin start end stop remaining left to empty full ir res resistance balance balancing bal "
+    "cabin outside ref diff difference delta dev deviation spread error err fault alarm warning flag state status "
+    "id open ocv cutoff begin start end stop remaining to empty full ir res resistance balance balancing bal "
     "offset nominal rated design gps pwm duty rate slope trip threshold protection protect over under peak rms dq dv"
-    " zone lap"
+    " zone lap count"
 )
 _NOT_OF_A_COUNTER = _set("nominal rated design full specific wh kwh energy v")
 _ALL = frozenset().union(

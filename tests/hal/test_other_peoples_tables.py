@@ -68,10 +68,18 @@ FORMS = {
     ),
     "scaled units": table("Time (0.1 s),Current (10mA),Voltage (mV)", lambda t, i, v: (10 * t, 100 * i, 1e3 * v)),
     "unsigned": table(HEADER, lambda t, i, v: (t, abs(i), v)),
-    "thousands": table("Time (min),Current (mA),Voltage (mV)", lambda t, i, v: (int(t / 60), f'"{1e3 * i:,.0f}"', f'"{1e3 * v:,.0f}"')),
-    "thousands by points": table("Time (min);I (mA);U (mV)", lambda t, i, v: (int(t / 60), int(1e3 * i), f"{v:.3f}"), ";"),
-    "three decimals by commas": table("Time (min),I (A),U (V)", lambda t, i, v: (int(t / 60), f'"{i:.3f}"', f'"{v:.3f}"')).replace(".", ","),
-    "units in values": table("Time,Current,Voltage", lambda t, i, v: (f"{t}s", f"{i} A" if i > 0 else f"{1e3 * i} mA", f"{v}V")),
+    "thousands": table(
+        "Time (min),Current (mA),Voltage (mV)", lambda t, i, v: (int(t / 60), f'"{1e3 * i:,.0f}"', f'"{1e3 * v:,.0f}"')
+    ),
+    "thousands by points": table(
+        "Time (min);I (mA);U (mV)", lambda t, i, v: (int(t / 60), int(1e3 * i), f"{v:.3f}"), ";"
+    ),
+    "three decimals by commas": table(
+        "Time (min),I (A),U (V)", lambda t, i, v: (int(t / 60), f'"{i:.3f}"', f'"{v:.3f}"')
+    ).replace(".", ","),
+    "units in values": table(
+        "Time,Current,Voltage", lambda t, i, v: (f"{t}s", f"{i} A" if i > 0 else f"{1e3 * i} mA", f"{v}V")
+    ),
     "hours and minutes": dated("%H:%M"),
     "minutes and seconds": table("Time (mm:ss),I (A),U (V)", lambda t, i, v: (f"{t / 60:02.0f}:00", i, v)),
     "half days": dated("%I:%M:%S %p"),
@@ -83,18 +91,30 @@ FORMS = {
     "zone": dated("%Y-%m-%dT%H:%M:%S+01:00"),
     "zone apart": dated("%Y-%m-%d %H:%M:%S +0100"),
     "excel": table("Date,I (A),U (V)", lambda t, i, v: (f"{45355.98 + t / 86400:.9f}", i, v)),
-    "epoch": table("Timestamp,I (A),U (V)", lambda t, i, v: (1_700_000_000 + 60 * int(t / 60), i, v)).replace("Timestamp", "ts"),
+    "epoch": table("Timestamp,I (A),U (V)", lambda t, i, v: (1_700_000_000 + 60 * int(t / 60), i, v)).replace(
+        "Timestamp", "ts"
+    ),
     "epoch in ns": table("time,I (A),U (V)", lambda t, i, v: (int(1.7e9 + t) * 10**9, i, v)),
     "summer time ends": table("Time,I (A),U (V)", lambda t, i, v: (when(t - 3600 * (t >= 600), "%F %T"), i, v)),
     "newest first": table(HEADER, rows=ROWS[::-1]),
     "newest first past midnight": table("Time,I (A),U (V)", lambda t, i, v: (when(t, "%T"), i, v), rows=ROWS[::-1]),
-    "restart": table(HEADER, rows=ROWS[:20]) + "Restarted\n" + table(HEADER, lambda t, i, v: (t - 1200, i, v), rows=ROWS[20:]),
+    "restart": table(HEADER, rows=ROWS[:20])
+    + "Restarted\n"
+    + table(HEADER, lambda t, i, v: (t - 1200, i, v), rows=ROWS[20:]),
     "reboot": table(HEADER, lambda t, i, v: (t % 1500, i, v)),
-    "json lines": '{"event": "boot"}\n' + "".join(json.dumps({"t": t, "battery": {"current": i, "voltage": v}}) + "\n" for t, i, v in ROWS) + '{"t": 9',
+    "json lines": '{"event": "boot"}\n'
+    + "".join(json.dumps({"t": t, "battery": {"current": i, "voltage": v}}) + "\n" for t, i, v in ROWS)
+    + '{"t": 9',
     "json list": json.dumps([{"time_ms": 1e3 * t, "amps": i, "volts": v} for t, i, v in ROWS], indent=1),
-    "long by sensor": long_form("entity_id,state,last_changed", lambda name, t, value: f"sensor.jk_{name},{value},{when(t + len(name) / 500, '%FT%T.%fZ')}"),
-    "long with units": long_form("Seconds;PID;Value;Units", lambda name, t, value: f"{t};{name};{value * 1000:.0f};m{name[8].upper().replace('C', 'A')}"),
-}  # fmt: skip
+    "long by sensor": long_form(
+        "entity_id,state,last_changed",
+        lambda name, t, value: f"sensor.jk_{name},{value},{when(t + len(name) / 500, '%FT%T.%fZ')}",
+    ),
+    "long with units": long_form(
+        "Seconds;PID;Value;Units",
+        lambda name, t, value: f"{t};{name};{value * 1000:.0f};m{name[8].upper().replace('C', 'A')}",
+    ),
+}
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -245,11 +245,11 @@ def test_a_stray_byte_in_utf_8_costs_no_column(tmp_path):
     assert hal.read_log(path).temperature_c.tolist() == [[21]]
 
 
-def test_an_unsigned_current_is_refused_even_where_most_of_its_steps_go_one_way(tmp_path):
+def test_an_unsigned_current_is_seen_even_where_most_of_its_steps_go_one_way(tmp_path):
     true_a = np.repeat([0, -1, 0, -1, 0, -1, 0, -1, 0, -1, 0, 1, 0], 4)
     rows = "".join(f"{k},{abs(i)},{3.7 - 0.04 * i}\n" for k, i in enumerate(true_a))
-    with pytest.raises(InputError, match="unsigned"):
-        read(tmp_path, f"{HEADER}\n{rows}")
+    log = read(tmp_path, f"{HEADER}\n{rows}")
+    assert (log.current_a.tolist(), "has no sign" in log.warnings[0]) == (true_a.tolist(), True)
 
 
 def test_rows_that_share_a_coarse_date_are_spaced_evenly(tmp_path):

@@ -86,7 +86,7 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     cold_lag = assumed.cold_lag_per_c * coldness * max(rate, bank.cells[cell].load_c, 0.0)
     variance += (assumed.end_lag_std_per_v * drop_v) ** 2 + (0.5 * cold_lag) ** 2
     soc += assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag
-    # A file from lab tests knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
+    # A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
     by_file = _soc_at(bank, model, cell, reading.voltage_v, end, reading.current_a, bank.cells[cell].resistance)
     return end, soc, variance + (bank.priors[0].bend_share * max(by_file - soc, 0.0)) ** 2
 
