@@ -51,6 +51,7 @@ nav:
       - scripts.md
       - simulation.md
       - benches.md
+      - can.md
       - safety.md
       - protocol.md
       - pack.md

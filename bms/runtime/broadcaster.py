@@ -45,7 +45,8 @@ class Broadcaster:
                 raise InputError(f"Pylontech frames need a current and a temperature, and {bench.name} lacks one.")
         else:
             native.load()
-        self._open = partial(CanLink, address, self._settings.bitrate, self._settings.driver)
+        send_only = True
+        self._open = partial(CanLink, address, self._settings.bitrate, self._settings.driver, send_only)
         self._link: CanLink | None = self._open()
         self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
         self._events = deque[Event]()  # from the worker's thread to the loop's

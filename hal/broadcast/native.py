@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hal.broadcast.report import PackReport
-from hal.devices.dbc import load_messages
+from hal.devices.dbc import load_dbc
 from hal.links.can import Frame
 
 _STATES = ("standby", "precharge", "run", "fault")
@@ -15,7 +15,7 @@ _STATES = ("standby", "precharge", "run", "fault")
 
 @cache
 def load() -> dict[str, Any]:
-    return {message.name: message for message in load_messages(Path(__file__).with_name("status.dbc"))}
+    return {message.name: message for message in load_dbc(Path(__file__).with_name("status.dbc")).messages}
 
 
 def _frame(name: str, values: Mapping[str, float]) -> Frame:

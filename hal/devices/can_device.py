@@ -1,42 +1,46 @@
 """A CAN device with a DBC, live."""
 
+import math
 import time
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field
 
-from cells.support.errors import InputError, unknown
-from cells.support.settings import Seconds, bundled_names, merged, read_toml
-from hal.devices.dbc import DbcDecoder
-from hal.devices.mapping import Maps, Name, as_list
+from cells.support.errors import InputError
+from cells.support.settings import Seconds
+from hal.devices.can_decoder import DbcDecoder
+from hal.devices.can_layout import CanLayout
+from hal.devices.can_map import CanMaps
+from hal.devices.mapping import Name
 from hal.devices.sensed import SensedBench, SensedOptions, Source
 from hal.links.can import CanLink
+from hal.messages import Sample
 
-_MAPPINGS = Path(__file__).parent / "mappings"
+_SETTLING_S = 2.0  # a device that is starting up flags its readings as invalid
 
 
-class DbcOptions(SensedOptions, Maps):
-    dbc: Annotated[tuple[Path, ...], BeforeValidator(as_list), Field(min_length=1)]
-    mapping: str | None = None  # a bundled one, which the file's own keys then change
+class DbcOptions(SensedOptions, CanMaps):
     address: str | None = None  # a log needs none
     bitrate: int = Field(default=500_000, gt=0)
     driver: dict[str, Any] = {}  # noqa: RUF012
     log_bus: Name | None = None  # which bus to read, in a log that holds several
     period_s: Seconds = Field(default=0.1, ge=0.005, le=600)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _start_from_mapping(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping) or (name := given.get("mapping")) is None:
-            return given
-        if name not in bundled_names(_MAPPINGS):
-            raise unknown("mapping", str(name), bundled_names(_MAPPINGS))
-        return merged(read_toml(_MAPPINGS / f"{name}.toml"), given)
+    accept_unseen_cells: bool = False  # something else protects each cell of a pack that gives only its total
 
     def decoder(self) -> DbcDecoder:
-        return DbcDecoder([self.folder / path for path in self.dbc], self, self.series)
+        return DbcDecoder(CanLayout(self))
+
+    def require_cells_protected(self) -> None:
+        """Raise an InputError if no current must be allowed on the strength of these readings."""
+        layout = CanLayout(self)
+        if layout.mix_ups:
+            raise InputError(f"{layout.mix_ups[0]}.")
+        if layout.only_total and not self.accept_unseen_cells:
+            raise InputError(
+                f"this pack gives only the total voltage of its {layout.series} cells, so one of them can be "
+                "overcharged or emptied without a trip. If its own BMS protects each cell, write "
+                "accept_unseen_cells = true in its bench file."
+            )
 
 
 class _CanSource(Source):
@@ -44,14 +48,26 @@ class _CanSource(Source):
         self._decoder = options.decoder()
         if options.address is None:
             raise InputError("the key address is missing. Add it, such as address = 'socketcan:can0'.")
-        self._link = CanLink(options.address, options.bitrate, options.driver)
+        frames = [channel.carrier.message for channel in self._decoder.layout.channels if not channel.carrier.reply]
+        # SocketCAN hands CAN FD frames only to those who ask for them.
+        needs_fd = options.address.startswith("socketcan:") and any(message.length > 8 for message in frames)
+        self._link = CanLink(options.address, options.bitrate, ({"fd": True} if needs_fd else {}) | options.driver)
         self.name, self.collector = f"can:{options.address}", self._decoder.collector
         self.measures_current, self._link.counts = options.current is not None, self.collector.counts
+        self._told, self._first_s = set[str](), math.inf
 
     def gather(self, until_s: float) -> None:
         while time.monotonic() < until_s:
             if frame := self._link.read():
-                self._decoder.feed(frame)
+                self._decoder.feed(frame, time.monotonic())
+
+    def annotate(self, sample: Sample) -> None:
+        self._first_s = min(self._first_s, sample.time_s)
+        findings = self._decoder.warnings()
+        if sample.time_s >= self._first_s + _SETTLING_S:
+            findings += self._decoder.rejections()
+        sample.notes += tuple(f"{finding}." for finding in findings if finding not in self._told)
+        self._told.update(findings)
 
     def discard(self) -> None:
         self._link.discard()
@@ -70,3 +86,7 @@ class DbcBench(SensedBench):
 
     def _open_source(self, options: DbcOptions) -> Source:
         return _CanSource(options)
+
+    def require_drivable(self) -> None:
+        super().require_drivable()
+        self.options.require_cells_protected()

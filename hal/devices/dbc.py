@@ -1,126 +1,109 @@
-"""Decodes any CAN device that has a DBC."""
+"""Loads DBC files as people publish them."""
 
 import logging
-import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from cells.support.errors import InputError, located, unknown
+from cells.support.errors import InputError
 from cells.support.files import read_text
-from hal.bench import MOST_CELLS
-from hal.devices.mapping import UNITS, ChannelMap, Collector, Maps, Tap, channel_count, conversion
-from hal.links.can import Frame
+from hal.links.can import LAST_EXTENDED_ID, LAST_STANDARD_ID
 
 Message: TypeAlias = Any  # these two are cantools' own
 Signal: TypeAlias = Any
 
+_EXTENDED_FLAG = 1 << 31
+_ID = re.compile(r"\b((?:BO_|SG_|VAL_|SIG_VALTYPE_|SG_MUL_VAL_)[ \t]+)(0[xX][0-9a-fA-F]{1,8}|[0-9]{1,10})(?=[ \t])")
+# It ends with the first line that ends in a quote, whatever quotes are inside and with or without its semicolon.
+_COMMENT = re.compile(r'(?ms)^[ \t]*+CM_[ \t][^"\n]*+"(?:(?!\n[ \t]*+(?:CM_|VAL_)\s).)*?"[ \t]*+;?[ \t]*+$')
+_MESSAGE = re.compile(r"BO_\s+([0-9]+)\s+([^:]+):\s*([0-9]{1,4})\b")
+_SIGNAL = re.compile(
+    r"SG_\s+(?P<name>[^:]+?)(?P<mux>\s+(?:M|m[0-9]+M?))?\s*:\s*(?P<bits>[0-9]{1,4}\s*\|\s*[0-9]{1,3}\s*@\s*[01]\s*[-+])"
+    r'\s*(?P<scale>\([^)]*\))\s*(?P<range>\[[^\]]*\])?\s*(?P<unit>"[^"]*")?'
+)
+_ABOUT_A_SIGNAL = re.compile(r'(?:VAL_|SIG_VALTYPE_|SG_MUL_VAL_|BA_\s+"SystemSignalLongSymbol"\s+SG_)\s+([0-9]+)\s')
+_PREAMBLE = 'VERSION ""\nBA_DEF_ SG_ "SystemSignalLongSymbol" STRING;\nBA_DEF_DEF_ "SystemSignalLongSymbol" "";\n'
 
-def load_messages(path: Path) -> list[Message]:
+
+class Dbc(NamedTuple):
+    messages: list[Message]
+    unread: dict[int, str]  # by their numbers, the lines about messages and signals that could not be read
+
+
+def load_dbc(path: Path) -> Dbc:
+    """The file's messages. A fault in one of its lines costs that line, and not the file."""
+    text = _ID.sub(_with_flag, read_text(path))
+    if (whole := _parse(text)) is not None:
+        return Dbc(whole, {})
+    dbc = _message_by_message(text)
+    if not dbc.messages:
+        cause = f"Line {min(dbc.unread)} is the first that is not sound" if dbc.unread else "No line begins with BO_"
+        raise InputError(f"{path} cannot be read as a DBC: it describes no message. {cause}.")
+    return dbc
+
+
+def _with_flag(match: re.Match[str]) -> str:
+    """An ID too long for 11 bits is an extended one, whether or not its author set bit 31."""
+    number = int(match[2], 16 if "x" in match[2].lower() else 10)
+    return f"{match[1]}{number & LAST_EXTENDED_ID | _EXTENDED_FLAG if number > LAST_STANDARD_ID else number}"
+
+
+def _parse(text: str) -> list[Message] | None:
     import cantools
 
     logging.getLogger("cantools").addHandler(logging.NullHandler())
-    text = read_text(path)
     try:
         database = cantools.database.load_string(text, "dbc", strict=False)  # real files overlap their signals
-    except Exception as error:
-        raise InputError(f"{path} cannot be read as a DBC: {error!s:.200}.") from None
+    except Exception:  # its parser and its checks raise unrelated types
+        return None
     return list(getattr(database, "messages", ()))
 
 
-class DbcDecoder:
-    def __init__(self, files: Sequence[Path], maps: Maps, series: int | None) -> None:
-        self._messages = [message for path in files for message in load_messages(path)]
-        self._taps: dict[tuple[int, bool], list[tuple[Message, list[Tap]]]] = defaultdict(list)
-        counts = {}
-        for quantity, settings in maps.maps():
-            with located(quantity):
-                counts[quantity] = self._add_taps(quantity, settings, series)
-        self.collector = Collector(counts["voltage"], counts.get("temperature", 0))
-
-    @property
-    def wanted(self) -> str:
-        return f"The mapped IDs are {', '.join(f'0x{id_:X}' for id_, _ in sorted(self._taps)[:12])}."
-
-    def feed(self, frame: Frame) -> bool:
-        """Returns whether the frame's ID is a mapped one."""
-        mapped = self._taps.get((frame.id, frame.extended), ())
-        for message, taps in mapped:
-            try:
-                record = message.decode(frame.data, decode_choices=False, scaling=False, allow_truncated=True)
-            except Exception:  # cantools raises DecodeError, and others on a DBC that is not strict
-                self.collector.counts["undecodable"] += 1
-                continue
-            for tap in taps:
-                if tap.signal in record:
-                    tap.feed(_physical(message, record, tap), self.collector)
-        return bool(mapped)
-
-    def _add_taps(self, quantity: str, settings: ChannelMap, series: int | None) -> int:
-        found = [match for pattern in settings.signal for match in self._find(pattern)]
-        count = channel_count(quantity, settings, found, series)
-        for position, match in enumerate(found if quantity == "voltage" else found[:count]):
-            if match is None:
-                continue
-            message, signal, digits = match
-            unit = conversion(settings.unit or signal.unit, UNITS[quantity], signal.name)
-            index = settings.index and _beside(message, settings.index)
-            valid = tuple((_beside(message, flag.replace("*", digits)), good) for flag, good in settings.valid.items())
-            tap = Tap(quantity, settings, signal.name, position, len(found), index, valid, unit)
-            on_id = self._taps[message.frame_id, message.is_extended_frame]
-            if not any(known is message for known, _ in on_id):
-                on_id.append((message, []))
-            next(taps for known, taps in on_id if known is message).append(tap)
-        return count
-
-    def _find(self, pattern: str) -> list[tuple[Message, Signal, str] | None]:
-        """The signals that SIGNAL or MESSAGE.SIGNAL names, by the number that its * stands for.
-
-        A number that is skipped keeps its place, as None, so that no later cell takes another's number.
-        """
-        form = re.compile(re.escape(pattern).replace(r"\*", r"(\d+)", 1))
-        found = [
-            (message, signal, match[1] if form.groups else "")
-            for message, signal, name in self._names(qualified="." in pattern)
-            if (match := form.fullmatch(name))
-        ]
-        if not found:
-            names = {name for _, _, name in self._names(qualified="." in pattern)}
-            raise unknown("signal", pattern, sorted({re.sub(r"\d+$", "*", name) for name in names}))
-        numbered = {int(match[2] or 0): match for match in found}
-        if len(numbered) < len(found):
-            homes = sorted({message.name for message, _, _ in found})
-            raise InputError(f"{pattern} is in {', '.join(homes)}. Say which, as '{homes[-1]}.{pattern}'.")
-        return [numbered.get(number) for number in range(min(numbered), max(numbered) + 1)[:MOST_CELLS]]
-
-    def _names(self, qualified: bool) -> Iterator[tuple[Message, Signal, str]]:
-        for message in self._messages:
-            for signal in message.signals:
-                yield message, signal, f"{message.name}.{signal.name}" if qualified else signal.name
+def _message_by_message(text: str) -> Dbc:
+    """Hands cantools one message at a time, with only the lines that bear on decoding it, each in its proper form."""
+    text = _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+    lines = dict(enumerate((" ".join(line[:20_000].split()) for line in text.split("\n")), 1))
+    messages: list[tuple[str, dict[int, str]]] = []
+    about: dict[str, dict[int, str]] = defaultdict(dict)
+    statements: dict[int, str] = {}  # of the message in hand
+    for number, line in lines.items():
+        if line.startswith("BO_ "):
+            statements = {}
+            if match := _MESSAGE.match(line):
+                statements[number] = f"BO_ {match[1]} {_as_name(match[2])}: {match[3]} Vector__XXX"
+                messages.append((match[1], statements))
+        elif match := _SIGNAL.match(line):
+            statements[number] = (
+                f"SG_ {_as_name(match['name'])}{match['mux'] or ''} : {match['bits']} {match['scale']} "
+                f"""{match["range"] or "[0|0]"} {match["unit"] or '""'} Vector__XXX"""
+            )
+        elif match := _ABOUT_A_SIGNAL.match(line):
+            following = number + 1
+            while not line.endswith(";") and re.match(r'-?[0-9]+ "', lines.get(following, "")):
+                line, following = f"{line} {lines[following]}", following + 1
+            about[match[1]][number] = f"{line.rstrip('; ')};"
+    found, read = [], set[int]()
+    for frame_id, statements in messages:
+        sound = _sound_statements(statements | about[frame_id])
+        found += _parse(_PREAMBLE + "\n".join(sound.values())) or []
+        read |= sound.keys()
+    wanted = {number for number, line in lines.items() if line.startswith(("BO_ ", "SG_ "))}
+    wanted |= {number for frame_id, _ in messages for number in about[frame_id]}
+    return Dbc(found, {number: lines[number] for number in sorted(wanted - read)})
 
 
-def _beside(message: Message, name: str) -> str:
-    names = [signal.name for signal in message.signals]
-    if name.rpartition(".")[2] not in names:
-        raise unknown(f"signal of {message.name}", name, names)
-    return name.rpartition(".")[2]
+def _sound_statements(statements: dict[int, str]) -> dict[int, str]:
+    """Those that cantools takes together. The first is the message's own."""
+    if _parse(_PREAMBLE + "\n".join(statements.values())) is not None:
+        return statements
+    heading, *rest = statements
+    sound = {heading: statements[heading]}
+    for number in rest:
+        if _parse(_PREAMBLE + "\n".join([*sound.values(), statements[number]])) is not None:
+            sound[number] = statements[number]
+    return sound
 
 
-def _physical(message: Message, raw: Mapping[str, float], tap: Tap) -> dict[str, float]:
-    """The tap's signals, scaled.
-
-    Where a DBC gives a measurement's value a name, such as "SNA", it is no reading. Nor is one outside its range.
-    """
-    record = {}
-    for name in raw.keys() & {tap.signal, tap.index, *(flag for flag, _ in tap.valid)}:
-        signal = message.get_signal_by_name(name)
-        label = str((signal.choices or {}).get(raw[name], "")) if name == tap.signal else ""
-        record[name] = math.nan if re.search("[A-Za-z]{2}", label) else raw[name] * signal.scale + signal.offset
-        if name == tap.signal and None not in (signal.minimum, signal.maximum) and signal.minimum < signal.maximum:
-            if record[name] > signal.maximum + abs(signal.scale):
-                record[name] = math.inf
-            elif record[name] < signal.minimum - abs(signal.scale):
-                record[name] = -math.inf
-    return record
+def _as_name(text: str) -> str:
+    return re.sub(r"^(?=[0-9])|\W", "_", text.strip(), flags=re.ASCII)

@@ -1,6 +1,7 @@
 """How a device's named numbers, CAN signals and printed ones alike, become voltages, current and temperatures."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,17 @@ from hal.messages import Sample
 SURPLUS = "voltages beyond the last cell"
 UNITS = {"current": "A", "voltage": "V", "temperature": "degC"}
 # Beyond these a reading is not one cell's, whatever its chemistry.
-_PLAUSIBLE = {"current": (-1e5, 1e5), "voltage": (0.5, 5.5), "temperature": (-55.0, 150.0)}
+PLAUSIBLE = {"current": (-1e5, 1e5), "voltage": (0.5, 5.5), "temperature": (-55.0, 150.0)}
+_SPELLINGS = {  # of our units, as they are once case, spaces and brackets are gone
+    "V": "(dc)?v(olts?|oltage)?(dc)?",
+    "mV": "m(illi)?v(olts?)?(dc)?",  # no battery is measured in megavolts
+    "A": "(dc)?a(mps?|mp[eè]res?)?(dc)?",
+    "mA": "m(illi)?a(mps?|mp[eè]res?)?(dc)?",
+    # A degree sign that has been through the wrong encoding is one to three other signs.
+    "degC": r"(deg(rees?)?|grad|o|[^ -~]{1,3}|\?)?(c|cel[sc]ius|centigrade)|℃|cdeg|c°",
+    "degF": r"(deg(rees?)?|grad|o|[^ -~]{1,3}|\?)?(f|fahrenheit)|℉",
+    "K": "(deg(rees?)?|°)?k(elvins?)?",
+}
 
 
 def _as_name(given: Any) -> Any:
@@ -53,12 +64,13 @@ def conversion(unit: str | None, to: str, what: str) -> tuple[float, float]:
     """The factor and the shift from `unit` to ours."""
     if not unit:
         raise InputError(f"the unit of {what} is not known. State it, such as unit = {to!r}.")
-    tidy = unit.strip("_ ").replace("º", "°")
-    tidy = {"C": "degC", "F": "degF", "deg C": "degC"}.get(tidy, tidy)
+    bare = re.sub(r"[\s_.()\[\]]", "", unit).lower()
+    tidy = next((ours for ours, form in _SPELLINGS.items() if re.fullmatch(form, bare)), unit.strip("_ "))
     zero, one = (units.convert(f"{number} {tidy}", to) for number in (0, 1))
     if zero is None or one is None:
         raise InputError(
-            f"{what} is in {unit!r}, which cannot be turned into {to}. Check the signal, or state its unit."
+            f"{what} is in {unit!r}, which cannot be turned into {to}. Check the signal, or state its unit, "
+            f"such as unit = {to!r}."
         )
     return one - zero, zero
 
@@ -76,7 +88,7 @@ class Collector:
 
     def put(self, quantity: str, number: int, value: float) -> None:
         first, count = self._places[quantity]
-        low, high = _PLAUSIBLE[quantity]
+        low, high = PLAUSIBLE[quantity]
         self.heard = True
         if not 0 <= number < count:
             if low <= value <= high:
@@ -93,6 +105,12 @@ class Collector:
             self.counts["implausible"] += 1
             if math.isnan(self.values[first + number]):
                 self.values[first + number] = math.inf if value > high else -math.inf
+
+    def put_cells(self, numbers: range, value_v: float) -> None:
+        """One reading that stands for several cells."""
+        if numbers:
+            self.put("voltage", numbers.start, value_v)
+            self.values[1 + numbers.start : 1 + numbers.stop] = self.values[1 + numbers.start]
 
     def take(self, time_s: float) -> Sample:
         values, self.values, self.heard = self.values, np.full(len(self.values), math.nan), False

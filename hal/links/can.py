@@ -10,13 +10,28 @@ from typing import Any, NamedTuple, Protocol
 
 from cells.support.errors import InputError, unknown
 from hal.bench import BenchError
+from hal.links.can_keywords import bus_keywords
 from hal.links.serial import POLL_S, ByteLink, SerialLink, why_not_open
+
+LAST_STANDARD_ID, LAST_EXTENDED_ID = 0x7FF, 0x1FFFFFFF
+FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)  # by the data length code
+_DRAIN_S = 0.02
 
 
 class Frame(NamedTuple):
     id: int
     data: bytes
     extended: bool = False
+
+
+def id_text(frame_id: int, extended: bool) -> str:
+    return f"0x{frame_id:08X}" if extended else f"0x{frame_id:X}"
+
+
+def is_whole(message: Any) -> bool:
+    """Whether python-can's message has all its bytes. For CAN FD, its `dlc` may be the length or the length's code."""
+    coded = FD_LENGTHS[min(message.dlc, 15 if message.is_fd else 8)]
+    return len(message.data) in (message.dlc, coded)
 
 
 class FrameLink(Protocol):
@@ -35,23 +50,26 @@ class Traffic:
     """Which IDs went by, so that a user whose frames do not decode can be told what is there."""
 
     def __init__(self) -> None:
-        self._ids: Counter[int] = Counter()
+        self._ids: Counter[tuple[int, bool]] = Counter()
 
     def note(self, frame: Frame) -> None:
-        if frame.id in self._ids or len(self._ids) < 2048:
-            self._ids[frame.id] += 1
+        if (address := (frame.id, frame.extended)) in self._ids or len(self._ids) < 2048:
+            self._ids[address] += 1
 
     def __str__(self) -> str:
         if not self._ids:
             return "Not one frame was seen. Check the wiring, the termination and the bit rate."
-        common = ", ".join(f"0x{id_:X} ({count})" for id_, count in self._ids.most_common(12))
+        common = ", ".join(f"{id_text(*address)} ({count})" for address, count in self._ids.most_common(12))
         return f"{self._ids.total()} frames of {len(self._ids)} IDs were seen: {common}."
 
 
 class CanLink:
-    """Any python-can interface, as INTERFACE:CHANNEL. `driver` holds further keywords of its bus."""
+    """Any python-can interface, as INTERFACE:CHANNEL. `driver` holds further keywords of its bus.
 
-    def __init__(self, address: str, bitrate: int, driver: Mapping[str, Any]) -> None:
+    A link that is `send_only` drops what it receives as it sends, or its adapter's queue would fill for good.
+    """
+
+    def __init__(self, address: str, bitrate: int, driver: Mapping[str, Any], send_only: bool = False) -> None:
         import can
 
         interface, _, channel = address.partition(":")
@@ -60,7 +78,8 @@ class CanLink:
         if interface not in can.VALID_INTERFACES:
             raise unknown("CAN interface", interface, sorted(can.VALID_INTERFACES))
         self.name, self.counts, self.traffic = address, Counter[str](), Traffic()
-        self._message, keywords = can.Message, {"bitrate": bitrate, **driver}
+        self._message, self._send_only = can.Message, send_only
+        keywords = bus_keywords(interface, channel, {"bitrate": bitrate, **driver})
         if interface == "slcan" and re.match(r"/dev/pts/|/dev/ttys\d|socket://", channel):
             keywords.setdefault("sleep_after_open", 0)  # only a real adapter needs time to boot
         is_port = interface == "slcan" and "://" not in channel
@@ -68,7 +87,7 @@ class CanLink:
             SerialLink(channel.partition("@")[0], 115_200).close()
         logging.getLogger("can").addHandler(logging.NullHandler())  # its failures are reported here, once
         try:
-            self._bus: Any = can.Bus(channel, interface, ignore_config=True, **keywords)
+            self._bus: Any = can.Bus(interface=interface, ignore_config=True, **keywords)
             self._adapter = getattr(self._bus, "serialPortOrig", None)
             if self._adapter is not None:
                 self._adapter.write_timeout, self._adapter.exclusive = 1.0, is_port or None
@@ -89,7 +108,7 @@ class CanLink:
             return None
         if message is None or message.is_remote_frame:
             return None
-        if message.is_error_frame or len(message.data) != message.dlc:
+        if message.is_error_frame or not is_whole(message):
             self.counts["corrupt"] += 1
             return None
         frame = Frame(message.arbitration_id, bytes(message.data), message.is_extended_id)
@@ -109,6 +128,18 @@ class CanLink:
                     if "buffer" not in str(error).lower() or time.monotonic() > give_up_s:
                         raise self._failed(error) from None
                     time.sleep(0.001)
+        if self._send_only:
+            self._drain()
+
+    def _drain(self) -> None:
+        """Drop what has arrived, without waiting. A fault of the bus is for the next send to find."""
+        give_up_s = time.monotonic() + _DRAIN_S
+        with suppress(Exception):
+            if hasattr(self._bus, "flush") and self._adapter is not None:
+                self._bus.flush()  # slcan's recv(0) can return None with a frame waiting
+                return
+            while time.monotonic() < give_up_s and self._bus.recv(0) is not None:
+                pass
 
     def discard(self) -> None:
         """Drop what has arrived and not been read."""
