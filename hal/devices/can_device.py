@@ -24,6 +24,7 @@ class DbcOptions(SensedOptions, CanMaps):
     bitrate: int = Field(default=500_000, gt=0)
     driver: dict[str, Any] = {}  # noqa: RUF012
     log_bus: Name | None = None  # which bus to read, in a log that holds several
+    log_frames_per_s: float | None = Field(default=None, gt=0)  # for a log that has no times
     period_s: Seconds = Field(default=0.1, ge=0.005, le=600)
     accept_unseen_cells: bool = False  # something else protects each cell of a pack that gives only its total
 

@@ -29,6 +29,7 @@ class SignalReader:
         signal, settings = self._signal, self._settings
         self._where, self._size = f"in [{channel.table.key}]", 1 << signal.length
         has_range = None not in (signal.minimum, signal.maximum) and signal.minimum < signal.maximum
+        has_range = has_range and max(-signal.minimum, signal.maximum) < 1e300  # or it is no bound, nor a float
         self._range = (signal.minimum, signal.maximum) if has_range else (-math.inf, math.inf)
         labels = {raw: str(label) for raw, label in (signal.choices or {}).items() if _means_no_value(str(label))}
         if settings.no_value is not None:

@@ -53,7 +53,7 @@ def read_can_log(path: Path, decoder: DbcDecoder, options: DbcOptions) -> Log:
         warnings=tuple(f"{path}: {doubt}." for doubt in reading.doubts(int(np.isnan(voltage_v).all(axis=0).sum()))),
         facts={
             "format": "CAN log",
-            "can_format": file.format and file.format.name,
+            "log_format": file.format and file.format.name,
             "frames": collector.counts["frames"],
             "decoded_current_range_a": [round(value, 6) + 0.0 for value in collector.extremes.get("current", ())],
         },
@@ -71,8 +71,8 @@ class _Reading:
         self._traffic, self._buses, self._mapped_buses = Traffic(), set[str](), set[str]()
         self.rows: list[Floats] = []
         counts, window_s, last_s = decoder.collector.counts, 0.0, 0.0
-        frames = _without_stray_times(filter(self._is_on_the_bus, file.frames(counts)), counts)
-        for time_s, bus, frame in _from_zero(frames, counts):
+        frames = filter(self._is_on_the_bus, file.frames(counts, options.log_frames_per_s))
+        for time_s, bus, frame in _from_zero(_without_stray_times(frames, counts), counts):
             if time_s >= window_s + options.period_s - 1e-6:
                 self._close_window(last_s)
                 window_s = time_s

@@ -100,6 +100,12 @@ def test_one_wrong_time_makes_no_gap(read):
     assert (log.duration_s, "stray time: 1" in said(log)) == (5.5, True)
 
 
+def test_a_log_with_no_times_is_read_at_the_stated_rate(read, tmp_path):
+    bench_file(tmp_path, CELL, 'log_frames_per_s = 4\nvoltage.signal = "U"')
+    log = read("  can0  100   [2]  74 0E\n" * 9)
+    assert (log.duration_s, "timed only by log_frames_per_s" in said(log)) == (2, True)
+
+
 def test_intervals_that_vary_are_told_from_times(read):
     intervals = [0.0] + [0.2 + random.Random(k).random() / 100 for k in range(50)]
     assert read("".join(f"({s:010.6f}) can0 100 [2] 74 0E\n" for s in intervals)).duration_s == pytest.approx(

@@ -13,6 +13,7 @@ from emulators import needs_pty
 
 import hal
 from cells import InputError
+from hal.devices.sensed import SensedBench
 from hal.links.can import CanLink, Frame
 from hal.links.can_keywords import bus_keywords
 from hal.registry import bench_options
@@ -83,10 +84,11 @@ def test_a_total_that_the_extremes_cannot_make_questions_series(tmp_path):
     assert "Check series" in said(read(bench, [FRAME] * 20))
 
 
-def test_current_is_refused_on_a_total_alone_until_that_is_accepted(tmp_path):
+def test_current_is_refused_on_a_total_alone_until_that_is_accepted(tmp_path, monkeypatch):
+    monkeypatch.setattr(SensedBench, "require_drivable", lambda bench: None)  # as if it had a supply
     bench = bench_file(tmp_path, SUMMARY, 'series = 10\nvoltage.signal = "Total"')
-    with pytest.raises(InputError, match="accept_unseen_cells = true"):
-        bench_options(bench)[1].require_cells_protected()
+    with hal.open_bench(bench, address="virtual:x") as opened, pytest.raises(InputError, match="accept_unseen_cells"):
+        opened.require_drivable()
     bench_options(bench, accept_unseen_cells=True)[1].require_cells_protected()
     twice = bench_file(tmp_path, CELL + "BO_ 256 Other: 8 N\n" + signal("X"))
     with pytest.raises(InputError, match="defined twice"):

@@ -170,6 +170,10 @@ def test_a_unit_that_is_not_clear_names_the_key(unit):
         conversion(unit, "degC", "X")
 
 
+def test_a_range_too_wide_for_a_float_is_no_range(tmp_path):
+    assert currents(tmp_path, [10], span="0|" + "9" * 400).current_a.tolist() == [1]
+
+
 def test_a_flag_that_rejects_everything_is_named(tmp_path):
     messages = CELL + signal("Doubt", "16|1@1+", "1,0", unit="")
     bench = bench_file(tmp_path, messages, 'voltage = { signal = "U", valid = { Doubt = 0 } }')

@@ -36,8 +36,9 @@ class BinaryFormat(NamedTuple):
                     if not is_whole(message):
                         counts["broken frames"] += 1
                         continue
-                    frame = Frame(message.arbitration_id, bytes(message.data), bool(message.is_extended_id))
-                    yield Stamped(message.timestamp, "" if message.channel is None else str(message.channel), frame)
+                    frame = Frame(int(message.arbitration_id), bytes(message.data), bool(message.is_extended_id))
+                    bus = "" if message.channel is None else str(message.channel)
+                    yield Stamped(float(message.timestamp), bus, frame)
         except InputError:
             raise
         except Exception:  # each reader fails in its own way

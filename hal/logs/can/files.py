@@ -40,8 +40,8 @@ class CanLogFile:
         text = (each for each in TEXT_FORMATS if any(map(re.compile(each.signature).match, self._head)))
         self.format: BinaryFormat | type[TextFormat] | None = next(binary, None) or next(text, None)
 
-    def frames(self, counts: Counter[str]) -> Iterator[Stamped]:
-        """Its data frames, in the file's order. What is skipped goes into `counts`."""
+    def frames(self, counts: Counter[str], per_s: float | None) -> Iterator[Stamped]:
+        """Its data frames, in order. What is skipped goes into `counts`. `per_s` times frames that have no times."""
         if self.format is None:
             names = ", ".join([each.name for each in TEXT_FORMATS[::-1]] + [each.name for each in BINARY_FORMATS])
             raise InputError(f"it is no CAN log of a known format. These are read, gzipped or not: {names}.")
@@ -49,8 +49,17 @@ class CanLogFile:
             try:
                 if isinstance(self.format, BinaryFormat):
                     yield from self.format.frames(self._path, file, counts)
+                elif (parser := self.format(self._head)).timed:
+                    yield from self._text_frames(parser, file, counts)
+                elif per_s:
+                    for number, (_, bus, frame) in enumerate(self._text_frames(parser, file, counts)):
+                        counts["frames timed only by log_frames_per_s"] += 1
+                        yield Stamped(number / per_s, bus, frame)
                 else:
-                    yield from self._text_frames(self.format(self._head), file, counts)
+                    raise InputError(
+                        "this candump output has no time stamps. Record with candump -l, or state how many frames "
+                        "the bus carried each second as log_frames_per_s in the bench file."
+                    )
             except _GZIP_FAULTS:
                 counts[CUT_SHORT] += 1
 

@@ -11,7 +11,6 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
-from cells.support.errors import InputError
 from hal.links.can import FD_LENGTHS, LAST_EXTENDED_ID, LAST_STANDARD_ID, Frame
 
 _HEX = "[0-9A-Fa-f]"
@@ -29,6 +28,7 @@ class TextFormat(ABC):
 
     name: ClassVar[str]
     signature: ClassVar[str]  # how some line near the top begins, in this format and in no table
+    timed = True  # whether its lines have times
 
     def __init__(self, head: Sequence[str]) -> None:  # noqa: B027
         pass
@@ -76,8 +76,7 @@ class Candump(TextFormat):
 
     def __init__(self, head: Sequence[str]) -> None:
         matches = [match for line in head if (match := re.fullmatch(self._LINE, line))]
-        if matches and not any(match["time"] for match in matches):
-            raise InputError("this candump output has no time stamps. Record with candump -l, or with candump -ta.")
+        self.timed = not matches or any(match["time"] for match in matches)
         printed = [match["time"] or "" for match in matches if match["rest"] is not None]
         self._relative = _are_intervals([float(text) for text in printed if re.fullmatch(r"\d{3}\.\d{6,9}", text)])
         self._time_s = 0.0
@@ -86,7 +85,7 @@ class Candump(TextFormat):
         match = _matched(self._LINE, line)
         if ":" in (time := match["time"] or ""):
             self._time_s = datetime.fromisoformat(time).replace(tzinfo=UTC).timestamp()
-        else:
+        elif self.timed:
             self._time_s = _number(time) + self._time_s * self._relative
         frame_id, rest = int(match["id"], 16), match["rest"]
         if frame_id & self._ERROR_FLAG or match["remote"] or "remote request" in (rest or ""):
