@@ -53,6 +53,7 @@ nav:
       - benches.md
       - boards.md
       - instruments.md
+      - can.md
       - safety.md
       - protocol.md
       - pack.md

@@ -26,6 +26,7 @@ from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
 from hal.bench import NoSuchPortError
+from hal.devices.can_device import DbcOptions
 from hal.registry import bench_options
 from hal.sim.options import SimOptions
 
@@ -87,6 +88,8 @@ class Setup:
         self.manager = self.new_manager()
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
+            if isinstance(self.bench.options, DbcOptions):
+                self.bench.options.require_cells_protected()
 
     def period_warnings(self, peak_a: float = 0.0) -> list[str]:
         """Of a period too slow for protection. Where real current depends on it, that is an InputError."""

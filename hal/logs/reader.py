@@ -1,6 +1,6 @@
 """Reads a log as it came off the cycler, out of a spreadsheet or off a CAN bus."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from cells.support.errors import InputError, located
@@ -44,31 +44,47 @@ def read_log(
     """
     given = {"columns": columns or {}, "units": units or {}, "positive": positive, "sheet": sheet, "profile": profile}
     options = ReadOptions.parse({**given, "series": series})
-    if bench is not None:
-        if columns or units or positive or sheet or series:
-            raise InputError(f"a CAN log's signals, units, sign and cells are those of its bench file. Change {bench}.")
-        return corrected(_read_can_log(path, bench))
-    from hal.logs.containers import open_table
-    from hal.logs.interpret import Interpreter
-
+    if bench is not None and (columns or units or positive or series):
+        raise InputError(f"a CAN log's signals, units, sign and cells are those of its bench file. Change {bench}.")
+    read = _read_table if bench is None else _can_reader(bench)
     with located(path):
         try:
             with unpacked(Path(path), sheet) as (plain, sheet):
-                options = options.model_copy(update={"sheet": sheet})
-                return Interpreter(open_table(plain, options), options).log(str(path))
+                return read(plain, str(path), options.model_copy(update={"sheet": sheet}))
         except OSError as error:
             raise InputError(f"cannot read it: {error.strerror or 'it is damaged'}.") from None
 
 
-def _read_can_log(path: PathLike, bench: PathLike) -> Log:
+def _read_table(path: Path, name: str, options: ReadOptions) -> Log:
+    from hal.logs.containers import open_table
+    from hal.logs.interpret import Interpreter
+
+    try:
+        return Interpreter(open_table(path, options), options).log(name)
+    except InputError:
+        from hal.logs.can_log import can_log_format
+
+        if kind := can_log_format(path):
+            raise InputError(
+                f"it is a CAN log ({kind}). Give the bench file that maps its signals (--bench FILE)."
+            ) from None
+        raise
+
+
+def _can_reader(bench: PathLike) -> Callable[[Path, str, ReadOptions], Log]:
     from hal.devices.can_device import DbcOptions
     from hal.logs.can_log import read_can_log
     from hal.registry import bench_options
 
-    _, options = bench_options(bench)
-    if not isinstance(options, DbcOptions):
+    _, mapping = bench_options(bench)
+    if not isinstance(mapping, DbcOptions):
         raise InputError(f"{bench} maps no CAN signals. A CAN log needs a bench file with kind = 'dbc'.")
     with located(bench):
-        decoder = options.decoder()
-    with located(path):
-        return read_can_log(Path(path), decoder, options)
+        decoder = mapping.decoder()
+
+    def read(path: Path, name: str, options: ReadOptions) -> Log:
+        if options.sheet:
+            raise InputError("a CAN log has no sheets. To choose one of its buses, set log_bus in the bench file.")
+        return corrected(read_can_log(path, name, decoder, mapping))
+
+    return read
