@@ -24,7 +24,7 @@ def require_size(size: int, most: int) -> None:
 
 
 @contextmanager
-def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[Path, str | None]]:
+def unpacked(path: Path, sheet: str | None, zip_only: bool = False) -> Iterator[tuple[Path, str | None]]:
     """The file to read, and `sheet` unless that has chosen a file in a zip archive."""
     if not path.is_file():
         raise InputError("it is a folder or a device, not a file." if path.exists() else "there is no such file.")
@@ -33,7 +33,9 @@ def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[Path, str | None]]
     with ExitStack() as stack:
         try:
             source, name = None, path.stem
-            if opener := next((each for start, each in _STREAMS.items() if mark.startswith(start)), None):
+            if opener := next(
+                (each for start, each in _STREAMS.items() if mark.startswith(start) and not zip_only), None
+            ):
                 source = stack.enter_context(opener(path))
             elif mark.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path):
                 archive = stack.enter_context(zipfile.ZipFile(path))

@@ -49,7 +49,8 @@ def read_log(
     read = _read_table if bench is None else _can_reader(bench)
     with located(path):
         try:
-            with unpacked(Path(path), sheet) as (plain, sheet):
+            # A CAN log is decompressed as it is read, so it has no limit and may be cut short.
+            with unpacked(Path(path), sheet, zip_only=bench is not None) as (plain, sheet):
                 return read(plain, str(path), options.model_copy(update={"sheet": sheet}))
         except OSError as error:
             raise InputError(f"cannot read it: {error.strerror or 'it is damaged'}.") from None

@@ -11,6 +11,7 @@ import pytest
 from can_rig import CELL, bench_file, read, said, signal
 from emulators import needs_pty
 
+import bms
 import hal
 from cells import InputError
 from hal.devices.sensed import SensedBench
@@ -93,6 +94,20 @@ def test_current_is_refused_on_a_total_alone_until_that_is_accepted(tmp_path, mo
     twice = bench_file(tmp_path, CELL + "BO_ 256 Other: 8 N\n" + signal("X"))
     with pytest.raises(InputError, match="defined twice"):
         bench_options(twice)[1].require_cells_protected()
+
+
+def test_no_status_goes_on_a_real_bus_from_a_total_alone(tmp_path, nca):
+    bench = bench_file(tmp_path, SUMMARY, 'series = 10\nvoltage.signal = "Total"')
+    sending = {"broadcast": {"address": "slcan:socket://127.0.0.1:9"}}
+    with hal.open_bench(bench, address="virtual:x") as opened, pytest.raises(InputError, match="accept_unseen_cells"):
+        bms.monitor(opened, cell=nca, pack=sending, arm=True, duration_s=1)
+
+
+def test_a_logs_unused_inputs_are_left_out_but_never_a_real_cell(tmp_path):
+    bench = bench_file(tmp_path, SUMMARY, 'voltage.signal = ["CellMin", "CellMax"]\nignore_cells = [1]')
+    assert read(bench, [pack("<3H", 38, 0, 3800)]).voltage_v.tolist() == [[pytest.approx(3.8)]]
+    with pytest.raises(InputError, match="input 1 is in `ignore_cells`, but reads as a cell"):
+        read(bench, [FRAME])
 
 
 def test_the_leaf_gives_its_cells_temperatures_and_current(tmp_path):
