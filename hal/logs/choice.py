@@ -9,7 +9,7 @@ import numpy as np
 from cells.support.arrays import Floats
 from hal.logs.headings import Column, name_and_unit, unit_of
 from hal.logs.records import Sample
-from hal.logs.words import BY_SUM_ONLY, BY_WORDS
+from hal.logs.words import BY_SUM_ONLY, BY_WORDS, way_of
 
 _ADDS_UP = 0.05
 
@@ -39,6 +39,8 @@ class Choice:
             return ranks[0]
         alike = next((each for each in ranks if any(map(self._has_readings, each))), None)
         alike = alike or [each for each in (ranks or [[]])[0] if each.rank < BY_WORDS]
+        if role == "current" and alike and way_of(alike[0].heading):
+            return self._both_ways(found) or alike
         return _one_for_each_sensor(alike) if role == "temperature" else alike
 
     def counters(self) -> list[Column]:
@@ -62,6 +64,18 @@ class Choice:
             if any(adds_up(cells_v, each) for each in wholes) and 0.5 < np.median(cells_v[:, 0]) < 5.5:
                 return [replace(each, rank=BY_WORDS) for each in family]
         return next((each for each in families.values() if each[0].rank < BY_SUM_ONLY), [])
+
+    def _both_ways(self, currents: list[Column]) -> list[Column]:
+        """A column for each direction, if each flows at some time and they never flow together."""
+        pair = [
+            replace(each, way=way)
+            for way in (1, -1)
+            for each in [each for each in currents if way_of(each.heading) == way][:1]
+        ]
+        sizes = [np.nan_to_num(np.abs(self._sample.values(each))) for each in pair]
+        flowing = [each > 0.05 * each.max(initial=0) for each in sizes]
+        apart = len(pair) == 2 and all(each.any() for each in flowing) and np.logical_and(*flowing).mean() < 0.02
+        return pair if apart else []
 
     def _has_readings(self, column: Column) -> bool:
         return bool(np.isfinite(self._sample.values(column)).any())

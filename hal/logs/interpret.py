@@ -93,6 +93,7 @@ class Interpreter:
             if options.profile:
                 raise InputError("its current or power column has no numbers in it.")
             self._warnings.append("its current column is empty, so estimates rest on the voltage alone.")
+        self._warnings += plausibility.one_way_only(self._chosen.get("current", []), self._table.layout.headings)
         current_a = np.full(len(self._time_s), np.nan) if found_a is None else found_a
         plausibility.require_one_battery(self._time_s, current_a, voltage_v)
         modes = next((values for each, values in self._filled("mode").items() if values.any()), None)

@@ -1,16 +1,19 @@
 """Checks that what was read can be a battery's log."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cells.support.arrays import Floats
 from cells.support.constants import ZERO_CELSIUS_K
 from cells.support.errors import InputError
+from hal.logs.words import way_of
 
 _LOWEST_TYPICAL_V, _HIGHEST_CELL_V, _HIGHEST_A = 0.05, 5.5, 5000.0
 _TEMPERATURES_C = -60.0, 150.0
-_UNPLUGGED_K = 15.0  # a probe that never moves, this far from those that do
+_UNPLUGGED_K = 15.0  # a probe that never moves, this far below those that do
+_DS18B20_RESET_C = 85.0
 
 
 def believed_voltages(voltage_v: Floats, warnings: list[str], own: bool) -> Floats:
@@ -44,8 +47,10 @@ def believed_temperatures(temperature_c: Floats, headings: list[str], warnings: 
     low_c, high_c = np.fmin.reduce(temperature_c, axis=0), np.fmax.reduce(temperature_c, axis=0)
     dead = (high_c < _TEMPERATURES_C[0]) | (low_c > _TEMPERATURES_C[1])
     if (moving := ~dead & (high_c > low_c)).any():
-        apart_k = np.maximum(low_c[moving].min() - high_c, low_c - high_c[moving].max())
-        dead |= (high_c == low_c) & ((apart_k > _UNPLUGGED_K) | ((low_c == 0) & (apart_k > 3)))
+        apart_k = low_c[moving].min() - high_c  # a steady hot one may be true, and must reach protection
+        dead |= (high_c == low_c) & (
+            (apart_k > _UNPLUGGED_K) | (low_c == _DS18B20_RESET_C) | ((low_c == 0) & (apart_k > 3))
+        )
     for number in np.flatnonzero(dead)[:3]:
         warnings.append(f"{headings[number]} reads {low_c[number]:.4g} °C, as no working probe would, and is left out.")
     kept = ~dead & ~(np.isnan(low_c) & (impossible.any() or (len(headings) > 1 and dead.any())))
@@ -65,6 +70,17 @@ def doubts(time_s: Floats, current_a: Floats, voltage_v: Floats) -> Iterator[str
     volts, amps = voltage_v[known, 0], np.nan_to_num(current_a[known])
     if not np.ptp(volts) and np.ptp(amps) > 0.5 * largest_a > 0.05:
         yield "its voltage never moves, though its current does. Check which column is read (--column voltage=NAME)."
+
+
+def one_way_only(read: list[str], headings: Sequence[str]) -> list[str]:
+    """A doubt, if the current that is `read` is headed as of one direction, and another column as of the other."""
+    return [
+        f"only {one} is read, so what flows in {other} is not counted. If the battery's current is their difference, "
+        "give it a column of its own."
+        for one in read
+        for other in headings
+        if way_of(one) * way_of(other) < 0 and re.search(r"(?i)curr|amps|[(\[_]m?a\b", other)
+    ][:1]
 
 
 def require_one_battery(time_s: Floats, current_a: Floats, voltage_v: Floats) -> None:

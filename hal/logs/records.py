@@ -107,7 +107,9 @@ def read_records(table: Table, time: Column, others: Sequence[Column]) -> Record
     if seconds is None:
         raise InputError(f"the dates in {time.heading}, from {frame['time'][0]!r} on, are not all of one known form.")
     for index in labels:
-        batteries.require_one(table.layout.headings[index], frame[str(index)], seconds)
+        batteries.require_one(
+            table.layout.headings[index], frame[str(index)], seconds, [frame[str(each.index)] for each in vital]
+        )
     found = {each: _finite(frame[str(each.index)]) for each in others}
     return Records(frame[LINE].to_numpy(), _finite(seconds), form, found, left_out, untimed, comma)
 
@@ -135,6 +137,7 @@ def _has_commas(table: Table, piece: pl.DataFrame, columns: Sequence[Column]) ->
     sample = pl.concat([piece[str(each.index)].cast(pl.String).rename("") for each in columns[:21]]).drop_nulls()
     volts = [each for each in columns if each.role.endswith("voltage")]
     millivolts = bool(volts) and all(unit_of("voltage", each.unit) == "mV" for each in volts)
+    millivolts = millivolts and any(piece[str(each.index)].cast(pl.String).str.contains("[.,]").any() for each in volts)
     return values.has_decimal_commas(sample, table.separator, millivolts)
 
 

@@ -52,6 +52,8 @@ class Scales:
     def _by_values(self, column: Column, role: str, values: Floats) -> tuple[str, str]:
         usual, typical = next(iter(UNITS[role])), float(np.median(np.abs(values))) if len(values) else 0.0
         if role == "temperature" and 200 < typical < 400:
+            if self._maker is PLAIN and (values == values.round()).all():  # or they are tenths of a degree
+                self.assumed[role] = "K"
             return "K", "by its values"
         if role == "voltage" and column.role == "cell_voltage" and typical > 500:
             return "mV", "by its values"

@@ -5,12 +5,13 @@ import numpy as np
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from hal.logs import unsigned
-from hal.logs.formats import OWN, Format
+from hal.logs.formats import OWN, PLAIN, Format
 
 _LEAST_ANSWER_V, _LEAST_JUMP_V, _LEAST_TREND_V = 0.002, 0.01, 0.02
 _FEWEST_AGAINST_A_TREND = 4
 _SIGNS, _WORDS = {"discharge": 1, "charge": -1}, {1: "discharge", -1: "charge"}
 ASSUMED = "as in a profile that does not say"
+_BOTH_WAYS = "its current never changes sign, but under it the voltage both rises and falls."
 _SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
 
@@ -65,7 +66,7 @@ def settle_sign(
         answer = voltage_evidence(current_a, voltage_v, _FEWEST_AGAINST_A_TREND)
     if not by_mode and maker is not OWN and _seems_unsigned(current_a, voltage_v, changes_v):
         if stated:
-            warning = "its current never changes sign, but under it the voltage both rises and falls. Is it unsigned?"
+            warning = f"{_BOTH_WAYS} Is it unsigned?"
             return _SIGNS[stated] * current_a + 0.0, f"{stated} is positive, as stated", [warning]
         if (ways := unsigned.directions(np.abs(current_a), voltage_v)) is None:
             raise InputError(
@@ -93,6 +94,8 @@ def settle_sign(
     warnings = [f"{words}, but its voltage suggests otherwise. {_SAY_WHICH}"] * ((answer or trend) == -sign)
     if conflicting and "voltage" in why:
         warnings = [f"{words}, though its steps and its trend disagree. If that is wrong: {_SAY_WHICH}"]
+    if maker is PLAIN and not by_mode and _is_one_signed(current_a) and _drifts_both_ways(current_a, voltage_v):
+        warnings.append(f"{_BOTH_WAYS} If it is unsigned, the charge is miscounted: add a column for the direction.")
     agreed = (answer or trend) == sign and "voltage" not in why
     return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, warnings
 
@@ -125,8 +128,26 @@ def _onsets_disagree(size_a: Floats, voltage_v: Floats) -> bool:
     return len(ohms) > 1 and bool(min(ohms.max(), -ohms.min()) > 0.3 * np.median(np.abs(ohms)))
 
 
+def _is_one_signed(current_a: Floats) -> bool:
+    return bool(min(np.nanmax(current_a), -np.nanmin(current_a)) < 0.01 * np.nanmax(np.abs(current_a)))
+
+
+def _drifts_both_ways(current_a: Floats, voltage_v: Floats) -> bool:
+    """Whether, while the current is steady, the voltage moves far up at one time and far down at another."""
+    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    size_a, volts = np.abs(current_a[known]), voltage_v[known]
+    steady = (np.abs(np.diff(size_a)) <= 0.05 * size_a[1:]) & (size_a[1:] > 0.02 * size_a.max(initial=0))
+    if steady.sum() < 20:
+        return False
+    drift_v = np.cumsum(np.diff(volts) * steady)
+    swings_v = [(np.maximum.accumulate(each) - each).max() for each in (drift_v, -drift_v)]
+    return bool(
+        min(swings_v) > max(0.015 * np.median(volts), 0.12 * max(swings_v), 15 * np.median(np.abs(np.diff(volts))))
+    )
+
+
 def _seems_unsigned(current_a: Floats, voltage_v: Floats, changes_v: Floats) -> bool:
-    if min(np.nanmax(current_a), -np.nanmin(current_a)) >= 0.01 * np.nanmax(np.abs(current_a)):
+    if not _is_one_signed(current_a):
         return False
     swings = len(changes_v) and min(changes_v.max(), -changes_v.min()) > 0.08 * abs(np.nanmedian(voltage_v))
     if swings or _onsets_disagree(np.abs(current_a), voltage_v):

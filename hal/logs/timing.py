@@ -39,7 +39,7 @@ class TimedRecords:
             self.warnings.append("its newest row comes first, so it is read from the end.")
         self._scales.used["time"] = records.time_form
         time_s = self._seconds(time, records)
-        if joining and records.time_form != "dates" and (np.diff(time_s) < 0).any():
+        if joining and records.time_form != "dates" and (np.diff(time_s) < 0).any() and not _overlaps(records):
             time_s = self._noted(clock.joined(time_s, records.lines, place, self._dated_s(time, records)))
         time_s = self._noted(clock.mended(time_s, records.lines, place))
         if records.time_form in ("dates", "h:m"):
@@ -90,3 +90,15 @@ class TimedRecords:
             return None
         ratio = np.ptp(dated_s) / np.ptp(records.time)
         return next((unit for unit, each in UNITS["time"].items() if 0.7 < ratio / each < 1.4), None)
+
+
+def _overlaps(records: Records) -> bool:
+    """Whether the rows after a step back repeat earlier ones, as where two exports of one recording are joined."""
+    rows = np.nan_to_num(np.column_stack([records.time, *records.columns.values()]))
+    for back in 1 + np.flatnonzero(np.diff(records.time) < 0)[:20]:
+        again = rows[back : back + 500]
+        again = again[again[:, 0] <= rows[back - 1, 0]]
+        earlier = {tuple(row) for row in rows[:back][np.isin(rows[:back, 0], again[:, 0])]}
+        if len(again) > 4 and all(tuple(row) in earlier for row in again):
+            return True
+    return False

@@ -37,20 +37,23 @@ _NEUTRAL = _set(
 )
 _INDIRECT = _set("avg average mean filtered filt input inp in bus output out load module raw net")  # one rank worse
 _EXTREMES = _set("max maximum min minimum highest lowest high low")
-_CHARGING, _DISCHARGING = _set("charge charging chg"), _set("discharge discharging dchg dischg dis")
+_CHARGING, _DISCHARGING = _set("charge charging chg"), _set("discharge discharging dchg dischg dis dsg")
 _NOT_THE_CELLS = _set(
     "motor mot phase supply set setpoint sp requested request target desired demand cmd command limit limits lim aux "
     "lv charger pv solar panel grid ac inverter mos mosfet fet esc mcu cpu board pcb circuit controller coolant air "
     "cabin outside ref diff difference delta dev deviation spread error err fault alarm warning flag state status "
     "id open ocv cutoff begin start end stop remaining to empty full ir res resistance balance balancing bal "
     "offset nominal rated design gps pwm duty rate slope trip threshold protection protect over under peak rms dq dv"
-    " zone lap count"
+    " zone lap count soc soh"
 )
+_NOT_ITS = {"voltage": _set("shunt"), "temperature": _set("shunt load input output bus")}
+_LESS_LIKELY = {"voltage": _set("sensor"), "temperature": _set("bms")}
+_PREFIXES = {"milli": "m", "micro": "u", "centi": "c", "deci": "d", "kilo": "k"}
 _NOT_OF_A_COUNTER = _set("nominal rated design full specific wh kwh energy v")
 _ALL = frozenset().union(
     *_QUANTITIES.values(), *UNIT_WORDS.values(), _BATTERY, _NEUTRAL, _INDIRECT, _EXTREMES, _CHARGING, _DISCHARGING
 )
-_ALL |= _NOT_THE_CELLS
+_ALL |= _NOT_THE_CELLS | _PREFIXES.keys()
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_]+")
 _LOW_VOLTAGE_RAIL = re.compile(r"(?i)(?<![a-z\d])(12|5|3[.v]3) ?v")
 
@@ -66,6 +69,8 @@ class Meaning(NamedTuple):
 @lru_cache(maxsize=4096)
 def words_of(text: str) -> tuple[str, ...]:
     text = re.sub(r"(?<![a-z])m(?=(Ah|A|V)(?![a-z]))(\w+?)(?![a-zA-Z])", lambda match: f" {match[0].lower()} ", text)
+    for prefix, letter in _PREFIXES.items():
+        text = re.sub(rf"(?<=[_ ]){letter}A(?![a-zA-Z])", f"{prefix} amps ", text)
     return tuple(part for word in _WORD.findall(text) for part in _split(word.lower()) or (word.lower(),))
 
 
@@ -85,6 +90,12 @@ def meaning(name: str, roles: frozenset[str]) -> Meaning | None:
     return None
 
 
+def way_of(heading: str) -> int:
+    """1 if it speaks of what leaves the battery, -1 if of what enters it, and otherwise 0."""
+    words = set(words_of(heading))
+    return bool(words & (_DISCHARGING | {"out", "load"})) - bool(words & (_CHARGING | {"in", "solar", "pv"}))
+
+
 def is_another_parts(heading: str) -> bool:
     """Whether it names something other than the cells, such as a motor."""
     return bool(_NOT_THE_CELLS.intersection(words_of(heading)))
@@ -95,7 +106,11 @@ def _as(role: str, words: list[str], number: int | None) -> Meaning | None:
     if not named and not (role == "voltage" and number is not None and {"cell", "cells"} & set(words)):
         return None
     unit = next((UNIT_WORDS[role][word] for word in reversed(words) if UNIT_WORDS[role].get(word)), "")
+    unit = unit and "".join(_PREFIXES.get(word, "") for word in words) + unit
     others = [word for word in words if word not in named and word not in UNIT_WORDS[role]]
+    others = [word for word in others if not (unit and word in _PREFIXES)]
+    if _NOT_ITS.get(role, frozenset()).intersection(others):
+        return None
     if role == "counter":
         return None if _NOT_OF_A_COUNTER.intersection(others) else Meaning(role, BY_WORDS + 20, None, unit)
     way = bool(_DISCHARGING.intersection(others)) - bool(_CHARGING.intersection(others)) if role == "current" else 0
@@ -114,6 +129,7 @@ def _as(role: str, words: list[str], number: int | None) -> Meaning | None:
     if (named == ["t"] and not of_the_battery) or (role == "time" and (of_the_battery or number is not None)):
         return None
     rank = BY_WORDS + (not of_the_battery) + 2 * bool(_INDIRECT.intersection(others)) + 4 * (len(foreign) + extreme)
+    rank += 3 * bool(_LESS_LIKELY.get(role, frozenset()).intersection(others))
     if role == "voltage" and number is not None:
         role = "cell_voltage"
     return Meaning(role, rank + 4 * bool(way), number, unit, way)

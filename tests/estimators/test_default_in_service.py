@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from support import drive, linear_cell
 
+import bms
 import cells
 import estimators
 import hal
+import scenarios
 from cells import InputError
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -201,3 +203,17 @@ def test_a_damaged_state_is_refused_and_changes_nothing(damage):
     with pytest.raises(InputError, match="damaged"):
         estimator.restore(state)
     assert json.dumps(estimator.state()) == json.dumps(before)
+
+
+@pytest.mark.slow
+def test_a_cut_off_under_load_is_not_taken_for_lost_capacity(nca):
+    cycle = [
+        "Discharge at 1C until 2.8 V",
+        "Rest for 10 min",
+        "Charge at C/2 until charge voltage",
+        "Hold at charge voltage until C/20",
+        "Rest for 10 min",
+    ]
+    with hal.open_bench("sim", cell=nca, period_s=5) as bench:
+        health = bms.run(scenarios.Scenario("cycles", cycle * 6), bench, cell=nca).summary["health"]
+    assert health["capacity"] == pytest.approx([1.0], abs=0.005)

@@ -100,7 +100,7 @@ def test_no_status_goes_on_a_real_bus_from_a_total_alone(tmp_path, nca):
     bench = bench_file(tmp_path, SUMMARY, 'series = 10\nvoltage.signal = "Total"')
     sending = {"broadcast": {"address": "slcan:socket://127.0.0.1:9"}}
     with hal.open_bench(bench, address="virtual:x") as opened, pytest.raises(InputError, match="accept_unseen_cells"):
-        bms.monitor(opened, cell=nca, pack=sending, arm=True, duration_s=1)
+        bms.monitor(opened, cell=nca, pack=sending, arm=True, duration=1)
 
 
 def test_a_logs_unused_inputs_are_left_out_but_never_a_real_cell(tmp_path):

@@ -26,6 +26,7 @@ from cells import InputError
 from hal.devices import boards
 from hal.devices.jk import bench as jk_bench
 from hal.devices.jk import pb, uart
+from hal.devices.jk.readings import Reading
 
 pytestmark = [pytest.mark.slow, needs_pty]
 
@@ -198,3 +199,14 @@ def test_the_password_reaches_no_record_or_message(cli):
     assert ([each.status for each in said], "Try jk:" in said[-1].err) == ([0, 2, 3, 3, 3], True)
     written = repr(said).encode() + b"".join(path.read_bytes() for path in Path().rglob("*") if path.is_file())
     assert JK_PASSWORD[:6] not in written
+
+
+def test_a_cell_that_falls_in_every_reply_is_believed_but_not_one_that_jumps_about():
+    def reading(last_v):
+        return Reading(
+            (3.3, 3.3, 3.3, last_v), (25.0,), 9.9 + last_v, 50.0, 0.5, boards.Switches(True, False), frozenset()
+        )
+
+    assert reading(3.0).is_confirmed_by(reading(3.1), before=reading(3.2))
+    assert not reading(3.0).is_confirmed_by(reading(3.1), before=reading(3.1))
+    assert not reading(3.2).is_confirmed_by(reading(3.1), before=reading(3.2))

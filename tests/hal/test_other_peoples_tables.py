@@ -387,3 +387,49 @@ def test_real_logs_give_the_answers_that_were_worked_out_for_them(cli, data):
             assert found[key] == pytest.approx(answers[key], rel=1e-3, abs=1e-3), (name, key)
         if answers["net_ah_discharged"] is not None:
             assert found["net_ah_discharged"] == pytest.approx(answers["net_ah_discharged"], rel=0.03), name
+
+
+@pytest.mark.parametrize(
+    ("headings", "values"),
+    [
+        ("Bus Voltage (V),Shunt Voltage (mV),Current (A)", lambda t, i, v: (v, 100 * i, i)),
+        ("Output Voltage (V),Sensor Voltage (V),Current (A)", lambda t, i, v: (v, 2.5 + i / 10, i)),
+        ("Voltage (V),Current In (A),Current Out (A)", lambda t, i, v: (v, max(-i, 0), max(i, 0))),
+        ("Voltage (V),Charge Current (A),Load Current (A)", lambda t, i, v: (v, max(-i, 0), max(i, 0))),
+        ("Voltage (V),currentMilliAmps,Current SOC", lambda t, i, v: (v, 1000 * i, 80)),
+        ("Voltage (V),Current (A),Index", lambda t, i, v: (v, i, int(t / 60) % 5)),
+    ],
+)
+def test_columns_that_resemble_the_batterys_do_not_mislead(tmp_path, headings, values):
+    require_known(read(tmp_path, table(f"Time (s),{headings}", lambda *row: (row[0], *values(*row)))))
+
+
+def test_plain_millivolts_do_not_make_a_decimal_comma_a_thousands_mark(tmp_path):
+    text = table("Time (s);Current (A);Voltage (mV)", lambda t, i, v: (int(t), "1,500", int(4005 - t / 10)), ";")
+    assert set(read(tmp_path, text).current_a) == {1.5}
+
+
+@pytest.mark.parametrize("failed_v", [0.03 + 0.02 * CURRENT_A, np.where(TIME_S == 600, -1.3, VOLTAGE_V)])
+def test_a_shorted_or_reversed_cell_is_shown_as_it_is(tmp_path, failed_v):
+    rows = [(t, i, v, v, each) for (t, i, v), each in zip(ROWS, failed_v, strict=True)]
+    log = read(tmp_path, table("Time (s),I (A),Cell 1 (V),Cell 2 (V),Cell 3 (V)", rows=rows))
+    assert log.voltage_v[:, 2] == pytest.approx(failed_v)
+
+
+def test_a_long_table_may_change_its_units_but_not_its_device_or_its_clock(tmp_path):
+    rows = [
+        row
+        for t, i, v in ROWS
+        for row in ((t, "current", *((i, "A") if i > 1 else (1000 * i, "mA"))), (t, "voltage", v, "V"))
+    ]
+    header = "Time (s),sensor,value,unit"
+    require_known(read(tmp_path, table(header, rows=rows)))
+    with pytest.raises(InputError, match="device is a, b"):
+        read(tmp_path, table(f"{header},device", rows=[(*row, name) for row in rows for name in "ab"]))
+    with pytest.raises(InputError, match="starts again"):
+        read(tmp_path, table(header, rows=rows * 2))
+
+
+def test_exports_that_overlap_are_not_counted_twice(tmp_path):
+    with pytest.raises(InputError, match="runs backwards"):
+        read(tmp_path, table(HEADER, rows=ROWS[:30] + ROWS[3:]))

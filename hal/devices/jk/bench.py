@@ -50,6 +50,7 @@ class _Jk(Board):
         self._options, self._pack_ah = options, pack_ah
         self._believed: Reading | None = None
         self._latest: Reading | None = None  # believed or not
+        self._before: Reading | None = None  # the reply before the latest
         super().__init__("jk", options, pack_ah)
 
     @property
@@ -105,11 +106,12 @@ class _Jk(Board):
         for again in (False, True):
             if not (reading := self._reply(self._query)):
                 return None
-            earlier, self._latest = [each for each in (self._believed, self._latest) if each], reading
+            earlier = [each for each in (self._believed, self._latest) if each]
+            before, self._before, self._latest = self._before, self._latest, reading
             for other in earlier:
                 # A current may truly differ in every reply, so the second one stands.
                 steady = again or not abs(reading.current_a - other.current_a) > _JUMP_A
-                if steady and reading.is_confirmed_by(other):
+                if steady and reading.is_confirmed_by(other, before if other is self._before else None):
                     self._believed = reading
                     return reading
             self.collector.counts["unconfirmed"] += 1

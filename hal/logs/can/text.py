@@ -108,7 +108,8 @@ def _are_intervals(stamps: Sequence[float]) -> bool:
         return stamps[0] == 0 < stamps[1] or 0 < stamps[1] < 1
     quarter = len(stamps) // 4
     falls = sum(later < earlier for earlier, later in pairwise(stamps))
-    return falls > len(stamps) / 10 and min(stamps[-quarter:]) <= max(stamps[: quarter + 1])
+    level = falls > 1 and sum(later == earlier for earlier, later in pairwise(stamps)) > len(stamps) / 2
+    return (level or falls > len(stamps) / 10) and min(stamps[-quarter:]) <= max(stamps[: quarter + 1])
 
 
 class SavvyCan(TextFormat):
