@@ -77,7 +77,9 @@ _NAMES = {
 AMBIENT = 50  # the rank of a temperature of the surroundings: after any that words can find
 _FACTOR = re.compile(r"(?:x ?)?(10*|0[.,]0*1) ?(?=[^\d\s.,])")
 _UNIT_IN_NAME = {"amps": "A", "mamps": "mA", "volts": "V", "mvolts": "mV", "seconds": "s", "secs": "s", "sec": "s"}
-_MARKED_UNIT = re.compile(r"(.+?)\s*(?:[(\[{]([^()\[\]]*)[)\]}][\s_]*(\d*)|(?:/|,| in |#(?=[^\d\s]))\s*([^/,]+))")
+_MARKED_UNIT = re.compile(
+    r"(.+?)\s*(?:[(\[{]([^()\[\]]*)[)\]}][\s_]*(\d*)|(?:/(?!\w{4,} )|,| in |#(?=[^\d\s]))\s*([^/,]+))"
+)
 _TRAILING_UNIT = re.compile(r"(.+?)[_ -]+([^_ -]+)(?:_(\d+))?")
 
 

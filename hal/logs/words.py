@@ -17,7 +17,9 @@ _QUANTITIES = {
     "voltage": _set("voltage voltages volts volt vol v u potential spannung tension voltaje 电压 電圧 電壓"),
     "temperature": _set("temperature temperatures temperatur temperatura temp temps tmp t ntc thermistor 温度 溫度"),
     "power": _set("power pwr watts leistung 功率"),
-    "time": _set("time timer timestamp ts stamp date datetime epoch uptime millis micros zeit temps tiempo 时间 時間"),
+    "time": _set(
+        "time timer timestamp ts stamp date datetime epoch uptime elapsed millis micros zeit temps tiempo 时间 時間"
+    ),
     "counter": _set("ah mah ahr amphr amphours capacity cap charge throughput consumed discharged charged used 容量"),
 }
 UNIT_WORDS = {
@@ -25,7 +27,9 @@ UNIT_WORDS = {
     "voltage": {"mv": "mV", "volts": "V", "v": ""},
     "temperature": {"c": "degC", "degc": "degC", "f": "degF", "degf": "degF", "k": "K"},
     "power": {"w": "W", "kw": "kW", "watts": "W"},
-    "time": {"us": "us", "micros": "us", "ms": "ms", "millis": "ms", "ns": "ns", "s": "s", "sec": "s", "seconds": "s"},
+    "time": {"us": "us", "micros": "us", "ms": "ms", "millis": "ms", "ns": "ns", "s": "s", "sec": "s", "seconds": "s"}
+    | dict.fromkeys(("min", "mins", "minutes"), "min")
+    | dict.fromkeys(("hr", "hrs", "hours"), "h"),
     "counter": {"ah": "Ah", "ahr": "Ah", "amphr": "Ah", "amphours": "Ah", "mah": "mAh"},
 }
 _BATTERY = _set(
@@ -33,7 +37,7 @@ _BATTERY = _set(
 )
 _NEUTRAL = _set(
     "total tot sum overall measured meas actual act inst instant instantaneous now dc value values val vec data array "
-    "reading sensor probe shunt of the no num 总 since boot utc local unix sample log logged elapsed relative rel today"
+    "reading sensor probe shunt of the no num 总 since boot utc local unix sample log logged relative rel today"
 )
 _INDIRECT = _set("avg average mean filtered filt input inp in bus output out load module raw net")  # one rank worse
 _EXTREMES = _set("max maximum min minimum highest lowest high low")
@@ -70,7 +74,7 @@ class Meaning(NamedTuple):
 def words_of(text: str) -> tuple[str, ...]:
     text = re.sub(r"(?<![a-z])m(?=(Ah|A|V)(?![a-z]))(\w+?)(?![a-zA-Z])", lambda match: f" {match[0].lower()} ", text)
     for prefix, letter in _PREFIXES.items():
-        text = re.sub(rf"(?<=[_ ]){letter}A(?![a-zA-Z])", f"{prefix} amps ", text)
+        text = re.sub(rf"(?<![^_ ]){letter}A(mps)?(?![a-zA-Z])", f"{prefix} amps ", text)
     return tuple(part for word in _WORD.findall(text) for part in _split(word.lower()) or (word.lower(),))
 
 
@@ -82,7 +86,7 @@ def meaning(name: str, roles: frozenset[str]) -> Meaning | None:
     letters = [word for word in words if not word.isdecimal()]
     if _LOW_VOLTAGE_RAIL.search(name) or len(digits) > 2:
         return None
-    found = [each for role in _QUANTITIES if role in roles and (each := _as(role, letters, number))]
+    found = [each for role in _QUANTITIES if role in roles and (each := _as(role, letters, number, len(roles) < 3))]
     if found:
         return min(found, key=lambda each: each.rank)
     if number is not None and "voltage" in roles and not _NOT_THE_CELLS.intersection(letters):
@@ -101,9 +105,11 @@ def is_another_parts(heading: str) -> bool:
     return bool(_NOT_THE_CELLS.intersection(words_of(heading)))
 
 
-def _as(role: str, words: list[str], number: int | None) -> Meaning | None:
+def _as(role: str, words: list[str], number: int | None, by_unit: bool) -> Meaning | None:
+    """`by_unit` is whether the unit alone shows the quantity, as in `Pack (A)`."""
     named = [word for word in words if word in _QUANTITIES[role]]
-    if not named and not (role == "voltage" and number is not None and {"cell", "cells"} & set(words)):
+    by_unit = by_unit and role in ("current", "voltage") and number is None and set(words) <= _BATTERY and bool(words)
+    if not named and not by_unit and not (role == "voltage" and number is not None and {"cell", "cells"} & set(words)):
         return None
     unit = next((UNIT_WORDS[role][word] for word in reversed(words) if UNIT_WORDS[role].get(word)), "")
     unit = unit and "".join(_PREFIXES.get(word, "") for word in words) + unit
@@ -116,7 +122,7 @@ def _as(role: str, words: list[str], number: int | None) -> Meaning | None:
     way = bool(_DISCHARGING.intersection(others)) - bool(_CHARGING.intersection(others)) if role == "current" else 0
     extreme = bool(_EXTREMES.intersection(others))
     foreign = [word for word in others if word not in _BATTERY | _NEUTRAL | _INDIRECT | _EXTREMES]
-    foreign = [word for word in foreign if not (way and word in _CHARGING | _DISCHARGING)]
+    foreign = [word for word in foreign if not (role == "current" and word in _CHARGING | _DISCHARGING)]
     if _NOT_THE_CELLS.intersection(others) or (extreme and role != "temperature"):
         return None
     if any(word in quantity for word in foreign for quantity in _QUANTITIES.values()):
@@ -129,7 +135,7 @@ def _as(role: str, words: list[str], number: int | None) -> Meaning | None:
     if (named == ["t"] and not of_the_battery) or (role == "time" and (of_the_battery or number is not None)):
         return None
     rank = BY_WORDS + (not of_the_battery) + 2 * bool(_INDIRECT.intersection(others)) + 4 * (len(foreign) + extreme)
-    rank += 3 * bool(_LESS_LIKELY.get(role, frozenset()).intersection(others))
+    rank += 3 * bool(by_unit) + 3 * bool(_LESS_LIKELY.get(role, frozenset()).intersection(others))
     if role == "voltage" and number is not None:
         role = "cell_voltage"
     return Meaning(role, rank + 4 * bool(way), number, unit, way)
@@ -155,4 +161,8 @@ def _split(word: str) -> tuple[str, ...]:
 
 
 def _may_join(word: str, other: str) -> bool:
-    return len(word) > 2 or not word.isascii() or (word in ("i", "v", "u", "t", "hv", "ms", "us") and len(other) > 2)
+    return (
+        len(word) > 2
+        or not word.isascii()
+        or (word in ("i", "v", "u", "t", "hv", "ms", "us", "ma", "mv") and len(other) > 2)
+    )

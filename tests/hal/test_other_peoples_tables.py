@@ -397,6 +397,9 @@ def test_real_logs_give_the_answers_that_were_worked_out_for_them(cli, data):
         ("Voltage (V),Current In (A),Current Out (A)", lambda t, i, v: (v, max(-i, 0), max(i, 0))),
         ("Voltage (V),Charge Current (A),Load Current (A)", lambda t, i, v: (v, max(-i, 0), max(i, 0))),
         ("Voltage (V),currentMilliAmps,Current SOC", lambda t, i, v: (v, 1000 * i, 80)),
+        ("Voltage (V),Charge/Discharge Current (A)", lambda t, i, v: (v, i)),
+        ("VOLTAGEMV,CURRENTMA", lambda t, i, v: (round(1000 * v), 1000 * i)),
+        ("Voltage (V),Batt mAmps", lambda t, i, v: (v, 1000 * i)),
         ("Voltage (V),Current (A),Index", lambda t, i, v: (v, i, int(t / 60) % 5)),
     ],
 )
@@ -433,3 +436,16 @@ def test_a_long_table_may_change_its_units_but_not_its_device_or_its_clock(tmp_p
 def test_exports_that_overlap_are_not_counted_twice(tmp_path):
     with pytest.raises(InputError, match="runs backwards"):
         read(tmp_path, table(HEADER, rows=ROWS[:30] + ROWS[3:]))
+
+
+@pytest.mark.parametrize(("heading", "unit_s"), [("TimeMin", 60), ("ElapsedHours", 3600)])
+def test_a_times_unit_may_be_a_word_of_its_heading(tmp_path, heading, unit_s):
+    require_known(read(tmp_path, table(f"{heading},Amps,Volts", lambda t, i, v: (t / unit_s, i, v))))
+
+
+def test_a_steady_hot_probe_is_believed_and_a_doubtful_sign_is_said(tmp_path):
+    log = read(tmp_path, table(f"{HEADER},Temp 1 (C),Temp 2 (C)", lambda *row: (*row, 55, 25 + row[0] // 900)))
+    assert log.temperature_c[0].tolist() == [55, 25]
+    true_a = np.repeat([2.0, -2.0], 180)
+    rows = zip(10 * np.arange(360), abs(true_a), (4 - np.cumsum(true_a) / 1200 - 0.04 * true_a).round(3), strict=True)
+    assert "If it is unsigned" in read(tmp_path, table(HEADER, rows=rows)).warnings[0]
