@@ -13,6 +13,7 @@ from hal.kernels.model_errors import TYPICAL_C, Errors
 _WIDEST = 2.5  # standard deviations: a wilder draw would be a faulty cell, not a poorly known one
 _SHARED = 0.97  # of each variance. What a file gets wrong, it gets wrong for nearly every cell of that make
 _MOST_OWN = 0.01, 0.03  # however little is known of the make, its cells' capacities and resistances differ by no more
+_MOST_SHARED = math.log(2)  # beyond a factor of two, protection would rightly doubt the cell file
 _RESTING = _DROP = math.sqrt(0.5)  # the two parts of the voltage error, which add up in squares
 _POINTS, _POINTS_PER_CORRELATION = 2**14, 16
 _OCV_POINTS, _OCV_CORRELATION = 101, 0.2  # the second in SOC
@@ -27,7 +28,8 @@ def factors(cell: Cell, count: int, random: np.random.Generator) -> tuple[Floats
     stated = cell.model_error
     stds = np.array([math.hypot(stated.capacity_share, stated.empty_share), stated.resistance_share])
     own, draws = np.minimum(math.sqrt(1 - _SHARED) * stds, _MOST_OWN), bounded_normal(random, (count + 1, 2))
-    capacity, resistance = np.exp(own * draws[:-1] + np.sqrt(stds**2 - own**2) * draws[-1]).T
+    shared = np.clip(np.sqrt(stds**2 - own**2) * draws[-1], -_MOST_SHARED, _MOST_SHARED)
+    capacity, resistance = np.exp(own * draws[:-1] + shared).T
     return capacity, resistance
 
 

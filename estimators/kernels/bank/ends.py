@@ -7,7 +7,7 @@ from cells.support.jit import large_subroutine, subroutine
 from estimators.kernels.bank import hypotheses, mixture
 from estimators.kernels.bank.kalman import Reading, correct_state, respond_at
 from estimators.kernels.bank.mixture import Gaussian
-from estimators.kernels.bank.state import LARGEST_REST_C, SOC, Bank, CellState
+from estimators.kernels.bank.state import LARGEST_REST_C, MISMATCHED, SOC, Bank, CellState
 
 _NEAR, _SEARCHED, _AWAY = 0.12, 0.4, 0.3  # SOC from an end
 _FULL_STD_V, _EMPTY_STD_V, _DROP_STD = 0.008, 0.06, 0.3
@@ -88,7 +88,18 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     soc += assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag
     # A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
     by_file = _soc_at(bank, model, cell, reading.voltage_v, end, reading.current_a, bank.cells[cell].resistance)
-    return end, soc, variance + (bank.priors[0].bend_share * max(by_file - soc, 0.0)) ** 2
+    doubt = bank.priors[0].bend_share * max(by_file - soc, 0.0)
+    return end, soc, variance + _chance_of_this_make(bank, cell) * doubt**2
+
+
+@subroutine
+def _chance_of_this_make(bank: Bank, cell: int) -> float:
+    parts, ours, total = bank.hypotheses[cell], 0.0, 0.0
+    top = parts[mixture.heaviest(parts)].log_weight
+    for index in range(mixture.count(parts)):
+        weight = math.exp(parts[index].log_weight - top)
+        ours, total = ours + weight * (parts[index].kind != MISMATCHED), total + weight
+    return ours / total
 
 
 @subroutine

@@ -31,7 +31,7 @@ class Reading(NamedTuple):
     configuration: Configuration | None = None
     note: str = ""
 
-    def is_confirmed_by(self, other: "Reading", before: "Reading | None") -> bool:
+    def is_confirmed_by(self, other: "Reading", before: "Reading | None" = None) -> bool:
         """A sum misses two errors that cancel. Noise does not make the same ones twice, but a true fault repeats.
 
         A cell that is collapsing never repeats, but goes on as it went from the reply `before` to the `other`.
