@@ -1,5 +1,6 @@
 """A monitor that is left running on someone else's board."""
 
+import json
 import threading
 from pathlib import Path
 from types import SimpleNamespace
@@ -35,7 +36,7 @@ def test_a_boards_soc_is_shown_recorded_and_drawn_but_is_no_reference(cli):
         finished = cli("monitor", "--bench", f"jbd:{port}", "--duration", 0.3, "--out", "a", *QUICK)
     assert ("(board 83 %)" in finished.err, "83.0 %" in finished.out) == (True, True)
     assert set(read_samples("a")["board_soc"]) == {0.83}
-    assert bms.Result.load("a").summary["final_board_soc"] == 0.83
+    assert json.loads(Path("a/summary.json").read_text())["final_board_soc"] == 0.83
     drawn = RunFigure(SampleFile(Path("a/samples.csv")), {"coulomb": []}, 1).draw([])["data"]
     panels = {trace["name"]: trace["yaxis"] for trace in drawn}
     assert panels["the board's own"] == panels["pack"] == panels["coulomb"]
