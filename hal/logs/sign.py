@@ -17,8 +17,7 @@ _SAY_WHICH = "Say which it is (--positive charge, or --positive discharge)."
 
 def voltage_evidence(current_a: Floats, voltage_v: Floats, fewest_steps: int = 1) -> int:
     """1 if the voltage falls as this current rises, so that discharge is positive; -1 if it rises; 0 if unclear."""
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
-    current_a, voltage_v = current_a[known], voltage_v[known]
+    current_a, voltage_v = _read_together(current_a, voltage_v)
     if len(current_a) < 4:
         return 0
     # Loggers may take the two readings a sample apart, so each change is measured across three intervals.
@@ -33,8 +32,7 @@ def voltage_evidence(current_a: Floats, voltage_v: Floats, fewest_steps: int = 1
 
 def steady_changes_v(current_a: Floats, voltage_v: Floats) -> Floats:
     """For each stretch of steady current, how far the voltage fell, if that current is positive, or else rose."""
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
-    current_a, voltage_v = current_a[known], voltage_v[known]
+    current_a, voltage_v = _read_together(current_a, voltage_v)
     size_a = np.abs(current_a[1:])
     steady = (np.abs(np.diff(current_a)) <= 0.05 * size_a) & (size_a > 0.02 * size_a.max(initial=0))
     firsts, lasts = np.flatnonzero(np.diff(np.r_[False, steady, False])).reshape(-1, 2).T
@@ -100,10 +98,15 @@ def settle_sign(
     return sign * current_a + 0.0, words + ", and the voltage agrees" * agreed, warnings
 
 
+def _read_together(current_a: Floats, voltage_v: Floats) -> tuple[Floats, Floats]:
+    """The rows that have both."""
+    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    return current_a[known], voltage_v[known]
+
+
 def _overall_trend(current_a: Floats, voltage_v: Floats) -> int:
     """From rest, a charge cannot end below the voltage that it began at, nor a discharge above it."""
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
-    current_a, voltage_v = current_a[known], voltage_v[known]
+    current_a, voltage_v = _read_together(current_a, voltage_v)
     if len(current_a) < 4 or abs(current_a[0]) > 0.05 * np.abs(current_a).max():
         return 0
     one_way, fall_v = abs(current_a.sum()) > 0.95 * np.abs(current_a).sum(), voltage_v[0] - voltage_v[-1]
@@ -134,8 +137,8 @@ def _is_one_signed(current_a: Floats) -> bool:
 
 def _drifts_both_ways(current_a: Floats, voltage_v: Floats) -> bool:
     """Whether, while the current is steady, the voltage moves far up at one time and far down at another."""
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
-    size_a, volts = np.abs(current_a[known]), voltage_v[known]
+    current_a, volts = _read_together(current_a, voltage_v)
+    size_a = np.abs(current_a)
     steady = (np.abs(np.diff(size_a)) <= 0.05 * size_a[1:]) & (size_a[1:] > 0.02 * size_a.max(initial=0))
     if steady.sum() < 20:
         return False
