@@ -156,6 +156,10 @@ class Broadcaster:
             voltage_v,
             status.estimates[0].soc,
             status.estimates[0].soc_std,
+            sensors.temperatures.held.copy() if heat_known else np.full(manager.bench.sensors, math.nan),
+            manager.cell.capacity_ah * manager.bench.parallel,
+            status.state is State.RUN if sensors.contactor_closed is None else sensors.contactor_closed,
+            np.zeros(series, bool) if sensors.bleed_a is None else sensors.bleed_a > 0,
         )
 
 

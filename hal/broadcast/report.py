@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
-from cells.support.arrays import Floats
+from cells.support.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
 class PackReport:
-    """What is not known is NaN. Current is positive on discharge, and limits are magnitudes."""
+    """What is not known is NaN. Current is positive on discharge, and limits are magnitudes.
+
+    An emulated device's report has its sensors' own readings, faults and all. One beyond their range is infinite.
+    """
 
     state: str
     trips: tuple[str, ...]
@@ -28,3 +31,7 @@ class PackReport:
     cell_voltage_v: Floats
     cell_soc: Floats
     cell_soc_std: Floats
+    temperature_c: Floats  # each sensor's
+    capacity_ah: float  # the pack's, when new
+    contactor_closed: bool
+    balancing: Flags  # whether each cell bleeds

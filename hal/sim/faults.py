@@ -170,6 +170,28 @@ class LostLink(Fault):
         target.unplugged += 1 if on else -1
 
 
+class LinkFault(Fault):
+    """It spoils what is sent on a link, so it needs one: that of `bms serve`, or of an emulated device."""
+
+    message: str | None = None  # left out, it is on every message
+
+
+class FrozenCounter(LinkFault):
+    """The alive counter stands still, and the checksum is right for it."""
+
+
+class BadChecksum(LinkFault):
+    pass
+
+
+class LateMessage(LinkFault):
+    by: Seconds = Field(gt=0, le=60)
+
+
+class MissingMessage(LinkFault):
+    pass
+
+
 KINDS: dict[str, type[Fault]] = {
     "offset": Offset,
     "drift": Drift,
@@ -181,6 +203,10 @@ KINDS: dict[str, type[Fault]] = {
     "overheating": Overheating,
     "welded-contactor": WeldedContactor,
     "lost-link": LostLink,
+    "frozen-counter": FrozenCounter,
+    "bad-checksum": BadChecksum,
+    "late-message": LateMessage,
+    "missing-message": MissingMessage,
 }
 
 

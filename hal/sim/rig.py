@@ -1,7 +1,7 @@
 """The simulated DSP: it takes commands, ticks at a fixed rate, and reports raw counts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from hal.messages import Command, Contactor, Setpoint
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Hello, RawSample
 from hal.segments import Segment, Trace
 from hal.sim.adc import Adc
-from hal.sim.faults import Fault, FaultTarget, Schedule
+from hal.sim.faults import Fault, FaultTarget, LinkFault, Schedule
 from hal.sim.options import SimOptions
 from hal.sim.p2d import P2dPlant
 from hal.sim.plant import Plant
@@ -56,6 +56,7 @@ class Rig:
         self._target = FaultTarget(self.plant, cell.capacity_ah * parallel)
         self._faults, self._heard_us = Schedule(self._target), 0
         self.pending_events = self._faults.pending_events
+        self.require_link_fit: Callable[[LinkFault], None] = _refuse_link_fault  # whatever owns a link replaces it
         self.prepare(None, None)
 
     @property
@@ -100,7 +101,14 @@ class Rig:
 
     def inject(self, fault: Fault) -> None:
         fault.require_fit(self.plant.series)
+        if isinstance(fault, LinkFault):
+            self.require_link_fit(fault)
         self._faults.waiting.append(fault)
+
+    @property
+    def link_faults(self) -> list[LinkFault]:
+        """Those in force at the last sample, for whatever sends this rig's readings to apply."""
+        return [fault for fault, _ in self._faults.active if isinstance(fault, LinkFault)]
 
     def began_s(self, fault: Fault) -> float:
         return self._faults.began_s.get(fault, math.inf)
@@ -152,6 +160,10 @@ class Rig:
         self._ticks += 1
         frozen = faults.distort(time_us / 1e6, self._readings) if faults.active else ()
         return RawSample(time_us, self._adc.convert(self._readings, frozen), flags, bleeding)
+
+
+def _refuse_link_fault(fault: LinkFault) -> None:
+    raise InputError(f"{fault.kind} is a fault of a link, and this run has none. Use --emulate, or `bms serve`.")
 
 
 def _follow(plant: Plant, segments: Sequence[Segment], time_s: float, first: Floats) -> tuple[Trace, bool]:

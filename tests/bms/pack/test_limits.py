@@ -309,7 +309,9 @@ def test_no_limit_is_exceeded_when_none_was_sent():
     assert not watched().feed(20, current_a=8).warnings
 
 
-REPORT = PackReport("run", (), (), 52.0, 10.0, 0.5, 0.9, 1e3, 20.0, 25.0, 80.0, 40.0, 4e3, 2e3, 44.0, 56.0, *[[]] * 3)
+REPORT = PackReport(
+    "run", (), (), 52.0, 10.0, 0.5, 0.9, 1e3, 20.0, 25.0, 80.0, 40.0, 4e3, 2e3, 44.0, 56.0, *[[]] * 4, 100.0, True, []
+)
 
 
 def frames(**changes):

@@ -1,0 +1,1 @@
+"""The simulated pack on a link, as someone else's device."""
