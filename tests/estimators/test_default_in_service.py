@@ -214,6 +214,7 @@ def test_a_cut_off_under_load_is_not_taken_for_lost_capacity(nca):
         "Hold at charge voltage until C/20",
         "Rest for 10 min",
     ]
-    with hal.open_bench("sim", cell=nca, period_s=5) as bench:
-        health = bms.run(scenarios.Scenario("cycles", cycle * 6), bench, cell=nca).summary["health"]
-    assert health["capacity"] == pytest.approx([1.0], abs=0.005)
+    with hal.open_bench("sim", cell=nca, period_s=10, ageing=True) as bench:
+        summary = bms.run(scenarios.Scenario("cycles", cycle * 40), bench, cell=nca).summary
+    assert summary["truth"]["capacity"][0] < 0.99
+    assert summary["health"]["capacity"] == pytest.approx(summary["truth"]["capacity"], abs=0.005)

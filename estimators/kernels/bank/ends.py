@@ -33,31 +33,35 @@ def take_end(bank: Bank, model: Model, cell: int, reading: Reading) -> bool:
     discharging = reading.current_a > LARGEST_REST_C * model.capacity_ah
     if not steady and (discharging or reading.voltage_v > _source_v(bank, model, cell, 0.5 * _NEAR)):
         return False
-    end, soc, variance = _measure(bank, model, cell, reading)
+    end, soc, variance, knee = _measure(bank, model, cell, reading)
     if variance > _WIDEST_STD**2:
         return False
     if end != own.end:
         own.swing, own.end, own.end_precision = own.drawn, end, 0.0
     parts, away = bank.hypotheses[cell], soc - bank.state_sum[cell, SOC]
     best: Gaussian = parts[mixture.heaviest(parts)]
-    sigmas = abs(away - best.mean[SOC]) / math.sqrt(best.covariance[SOC, SOC] + variance)
+    doubt = _knee_doubt(best, knee)
+    sigmas = abs(away + doubt - best.mean[SOC]) / math.sqrt(best.covariance[SOC, SOC] + variance + doubt**2)
     if sigmas > _CONTRADICTED_SIGMAS and own.merge_s == 0.0:
         own.end_precision = 0.0
     if 1.0 / variance > 1.5 * own.end_precision:
         if sigmas > _SURPRISED_SIGMAS:
             hypotheses.add_wrong_capacity(bank, cell, own.swing)
-        unused_variance = 1.0 / (1.0 / variance - own.end_precision)
+        unused = 1.0 - own.end_precision * variance
         for index in range(mixture.count(parts)):
-            correct_state(bank, cell, parts[index], SOC, away - parts[index].mean[SOC], unused_variance)
+            part: Gaussian = parts[index]
+            doubt = _knee_doubt(part, knee)
+            correct_state(bank, cell, part, SOC, away + doubt - part.mean[SOC], (variance + doubt**2) / unused)
         own.end_precision, own.drawn = 1.0 / variance, 0.0
     return True
 
 
 @subroutine
-def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[float, float, float]:
-    """The nearer end, the SOC that the voltage shows, and its variance, which is infinite away from the ends.
+def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[float, float, float, float]:
+    """The nearer end, the SOC that the voltage shows, its variance, and how much more SOC the file's knee would leave.
 
-    The drop is that at half charge, since cells differ most in how their resistance climbs at the ends.
+    The variance is infinite away from the ends. The drop is that at half charge, since cells differ most in how their
+    resistance climbs at the ends.
     """
     assumed = bank.assumptions
     middle_v, drop_v, _ = respond_at(bank, model, cell, 0.5 - bank.state_sum[cell, SOC], 0.0, 0.0, reading.current_a)
@@ -66,7 +70,7 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     end = 1.0 if source_v > middle_v else 0.0
     inwards = 1.0 - 2.0 * end
     if inwards * (source_v - _source_v(bank, model, cell, end + inwards * _NEAR)) > 0.0:
-        return end, 0.0, math.inf
+        return end, 0.0, math.inf, 0.0
     std_v = (
         (_FULL_STD_V if end else _EMPTY_STD_V)
         + _DROP_STD * abs(drop_v)
@@ -78,7 +82,8 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     # Under load the particles' surfaces reach the end before their bulk does.
     rate = reading.current_a / model.capacity_ah
     if end:
-        return end, soc - assumed.end_lag_per_v * max(-drop_v, 0.0), variance + (assumed.end_lag_std_per_c * rate) ** 2
+        soc -= assumed.end_lag_per_v * max(-drop_v, 0.0)
+        return end, soc, variance + (assumed.end_lag_std_per_c * rate) ** 2, 0.0
     # They lag further in the cold, and stay behind for a while after the load.
     coldness = max(math.exp((_COLD_BELOW_C - bank.cells[cell].temperature_c) / _COLD_SCALE_K) - 1.0, 0.0)
     if bank.cells[cell].unmeasured_s > 0.0:  # the knee itself passes for cold
@@ -86,20 +91,18 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
     cold_lag = assumed.cold_lag_per_c * coldness * max(rate, bank.cells[cell].load_c, 0.0)
     variance += (assumed.end_lag_std_per_v * drop_v) ** 2 + (0.5 * cold_lag) ** 2
     soc += assumed.end_lag_per_v * max(drop_v, 0.0) + cold_lag
-    # A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
     by_file = _soc_at(bank, model, cell, reading.voltage_v, end, reading.current_a, bank.cells[cell].resistance)
-    doubt = bank.priors[0].bend_share * max(by_file - soc, 0.0)
-    return end, soc, variance + _chance_of_this_make(bank, cell) * doubt**2
+    return end, soc, variance, bank.priors[0].bend_share * max(by_file - soc, 0.0)
 
 
 @subroutine
-def _chance_of_this_make(bank: Bank, cell: int) -> float:
-    parts, ours, total = bank.hypotheses[cell], 0.0, 0.0
-    top = parts[mixture.heaviest(parts)].log_weight
-    for index in range(mixture.count(parts)):
-        weight = math.exp(parts[index].log_weight - top)
-        ours, total = ours + weight * (parts[index].kind != MISMATCHED), total + weight
-    return ours / total
+def _knee_doubt(part: Gaussian, knee: float) -> float:
+    """A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
+
+    The doubt is both added to the SOC that the voltage shows and taken as a further standard deviation. It goes by
+    each hypothesis's own kind: a shared one would let the mismatched kind take it away, and so prove itself right.
+    """
+    return 0.0 if part.kind == MISMATCHED else 0.5 * knee
 
 
 @subroutine
