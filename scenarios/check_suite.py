@@ -8,6 +8,7 @@ from cells.support.errors import located
 from cells.support.events import Event
 from hal.segments import Trace
 from scenarios.checks import End, Reaction, Run, Verdict
+from scenarios.dut_checks import DutCheck
 from scenarios.scenario import Scenario
 
 LINK_TRIPS = frozenset({"lost-link", "stale-voltage", "stale-current", "stale-temperature"})
@@ -20,6 +21,7 @@ class CheckSuite:
             with located(f"{scenario.name}: check {number} ('{check}')"):
                 self._evaluators.append(check.evaluator(run))
         self.expected_trips = {check.trips for check in scenario.checks if isinstance(check, Reaction) and check.trips}
+        self.expects_dut_to_open = any(isinstance(each, DutCheck) and each.dut == "opens" for each in scenario.checks)
         self._tripped: dict[str, float] = {}  # when each first did
         self._origin_s, self.last_trip_s = math.nan, -math.inf  # the second on the bench's clock
 
@@ -42,6 +44,10 @@ class CheckSuite:
                     del self._tripped[name]
         for evaluator in self._evaluators:
             evaluator.take_event(event, event["time_s"] - self._origin(event["time_s"]))
+
+    def awaited_until_s(self) -> float:
+        """On the bench's clock: the last time at which a reaction that has yet to come would pass."""
+        return self._origin_s + max((evaluator.awaited_until_s() for evaluator in self._evaluators), default=0.0)
 
     def verdicts(self, end: End) -> list[Verdict]:
         return [evaluator.verdict(end) for evaluator in self._evaluators]

@@ -15,9 +15,11 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError, located, unknown
 from cells.support.events import Event
 from cells.support.settings import Seconds, Settings
+from hal.emulation.emulator import DutSignals
 from hal.segments import Trace
 from scenarios.coverage import Coverage
 
+DUT = "dut"  # in place of an estimator's name
 _UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
 _OF_THE_REFERENCE = ("soc_error", "soc_rmse", "soc_spread", "true_soc")
 
@@ -34,6 +36,7 @@ class Run:
     first_fault_s: Callable[[], float]  # known only at the end, since a step may inject it
     stale_after_s: float
     temperature_stale_after_s: float
+    dut: DutSignals
 
 
 class End(Enum):
@@ -60,6 +63,10 @@ class CheckEvaluator:
 
     def take_event(self, event: Event, time_s: float) -> None: ...
 
+    def awaited_until_s(self) -> float:
+        """How long the run must go on for this check to be fair."""
+        return 0.0
+
     @abstractmethod
     def verdict(self, end: End) -> Verdict: ...
 
@@ -76,7 +83,7 @@ class Bound(Settings):
     before: Seconds | None = Field(default=None, gt=0)
     at_end: bool = False  # only the last sample counts
     cell: int | None = Field(default=None, ge=1)
-    estimator: str | None = None  # left out, the one that steers
+    estimator: str | None = None  # left out, the primary one
     name: str = ""
 
     @model_validator(mode="after")
@@ -119,7 +126,13 @@ class Bound(Settings):
     def evaluator(self, run: Run) -> CheckEvaluator:
         if self.signal in _OF_THE_REFERENCE and not run.has_reference:
             raise InputError(f"{self.signal} needs the true SOC, which only a simulated bench has.")
-        if self.estimator not in (None, *run.estimators):
+        if self.estimator == DUT:
+            if not run.dut.soc or self.cell or self.signal not in ("soc_error", "soc_rmse"):
+                raise InputError(
+                    "only the soc_error and soc_rmse of the DUT's whole pack can be checked. They need --emulate, with "
+                    "a bench file that has [dut.soc]."
+                )
+        elif self.estimator not in (None, *run.estimators):
             raise unknown("estimator", str(self.estimator), run.estimators, ", or add it with --estimator")
         if (self.cell or 1) > (count := run.sensors if self.signal == "temperature_c" else run.series):
             raise InputError(f"the bench has {count} such channels.")
@@ -212,6 +225,8 @@ class _BoundEvaluator(CheckEvaluator):
 
     def _values(self, block: Mapping[str, Floats]) -> Floats:
         signal = self._bound.signal
+        if self._estimator == DUT:
+            return np.abs(block["dut_soc"] - block["pack_soc_ref"])
         if signal in ("soc_error", "soc_rmse"):
             return np.abs(block[f"soc_est_{self._estimator}"] - block["soc_ref"])
         if signal == "soc_spread":
@@ -260,12 +275,3 @@ class _ReactionEvaluator(CheckEvaluator):
             return Verdict(str(self._reaction), False, "it never did")
         found = f"it did after {delay_s:g} s" if delay_s >= 0 else f"it did {-delay_s:g} s too early"
         return Verdict(str(self._reaction), delay_s >= 0 and (within_s is None or delay_s <= within_s), found)
-
-
-Check = Bound | Reaction
-
-
-def parse_check(written: object) -> Check:
-    if not isinstance(written, Mapping) or not written.keys() & {"signal", "trips", "warns"}:
-        raise InputError("a check is a table with one of the keys signal, trips or warns.")
-    return Bound.parse(written) if "signal" in written else Reaction.parse(written)

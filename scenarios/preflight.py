@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from cells.support.errors import InputError, located
+from scenarios.demand import FollowDemand
 from scenarios.instant_steps import Inject
 from scenarios.profiles import Follow
 from scenarios.repeat import numbered
@@ -42,3 +43,7 @@ def profile_digests(steps: Sequence[Step]) -> list[str]:
 
 def counts_soc(steps: Sequence[Step]) -> bool:
     return any(stop.needs == "soc" for _, step in numbered(steps) for stop in step.stops)
+
+
+def follows_demand(steps: Sequence[Step]) -> bool:
+    return any(isinstance(step, FollowDemand) for _, step in numbered(steps))

@@ -12,7 +12,8 @@ from cells.support.files import PathLike
 from cells.support.settings import Celsius, Fraction, Seconds, Settings, format_version
 from hal.bench import MOST_CELLS
 from hal.sim.faults import parse_fault
-from scenarios.checks import parse_check
+from scenarios.checks import Bound, Reaction
+from scenarios.dut_checks import DutCheck
 from scenarios.profiles import profiles_beside
 from scenarios.repeat import Written, parse_steps
 from scenarios.steps import Step
@@ -96,7 +97,7 @@ class Scenario:
         self.steps: tuple[Step, ...] = () if callable(steps) else _listed(steps)
         self.source: Path | None = None  # the file that it was loaded from
         self._python: bytes | None = None  # and that file's text, if it is a program
-        self.faults, self.checks = _parse_each("fault", parse_fault, faults), _parse_each("check", parse_check, checks)
+        self.faults, self.checks = _parse_each("fault", parse_fault, faults), _parse_each("check", _parse_check, checks)
 
     def as_dict(self) -> dict[str, Any]:
         """The scenario as its file would hold it. A script has no `steps`, and its function's name as `script`."""
@@ -120,6 +121,12 @@ def _listed(steps: Iterable[Written]) -> tuple[Step, ...]:
         if inspect.isgenerator(steps):  # it has used the result of a step
             raise InputError(f"a script is given as its function: {steps.__name__}, not {steps.__name__}().") from None
         raise
+
+
+def _parse_check(written: object) -> Bound | Reaction | DutCheck:
+    if not isinstance(written, Mapping) or not written.keys() & {"signal", "trips", "warns", "dut"}:
+        raise InputError("a check is a table with one of the keys signal, trips, warns or dut.")
+    return (Bound if "signal" in written else DutCheck if "dut" in written else Reaction).parse(written)
 
 
 def _parse_each(what: str, parse: Callable[[object], Parsed], written: Iterable[object]) -> tuple[Parsed, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cells.support.errors import InputError, unknown
+from scenarios.demand import FollowDemand
 from scenarios.instant_steps import CompareOcv, ResetTrips, SetAmbient
 from scenarios.profiles import Drive, Follow
 from scenarios.steps import Charge, Discharge, Hold, Rest, Step
@@ -31,6 +32,8 @@ def _drive(head: str, **ends: Any) -> Step | None:
 
 
 def _follow(head: str, **ends: Any) -> Step | None:
+    if head.lower() == "the demand":
+        return None if "positive" in ends else FollowDemand(**ends)
     match = re.fullmatch(r"(?i)(.+?)(?: times ([-+]?\d*\.?\d+(?:e[-+]?\d+)?))?", head)
     return Follow(match[1].strip("\"'"), float(match[2] or 1), **ends) if match else None
 

@@ -35,8 +35,9 @@ class StepSequencer:
         bench: BenchInfo,
         simulation: Simulation[Fault] | None = None,
         check_peak: Callable[[float], list[str]] = lambda peak_a: [],
+        demand: Callable[[], Setpoint] | None = None,
     ) -> None:
-        self.scenario, self.session = scenario, Session(cell, bench, simulation)
+        self.scenario, self.session = scenario, Session(cell, bench, simulation, demand=demand)
         self._script = ScriptPlayer(scenario, self.session, check_peak) if scenario.script else None
         self._setpoints = self._script.play() if self._script else play_steps(scenario.steps, (), self.session)
         self.finished, self.counts_soc = False, preflight.counts_soc(scenario.steps)
@@ -155,4 +156,6 @@ class StepSequencer:
             )
         if scenario.script and not scenario.source and not __debug__:
             yield "Python is running with -O, so the script's asserts check nothing."
+        if session.demand and not scenario.script and not preflight.follows_demand(scenario.steps):
+            yield f"The DUT's demand drives nothing, since {scenario.name} has no step 'Follow the demand'."
         yield from preflight.step_warnings(scenario.steps, session, name_of)

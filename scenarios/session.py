@@ -81,6 +81,7 @@ class Session:
     bench: BenchInfo
     simulation: Simulation[Fault] | None = None
     start_soc: float = math.nan
+    demand: Callable[[], Setpoint] | None = None  # that of a device under test
     reading: Reading = field(init=False)
     last_loaded: Reading | None = None  # the last reading with current flowing
     reset_trips: Callable[[], None] = field(init=False)

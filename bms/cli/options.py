@@ -43,6 +43,12 @@ Changes = Annotated[
 ]
 State = Annotated[Path | None, Option(metavar="FILE", help="Go on from this state file, and keep it up.")]
 ResetTrips = Annotated[bool, Option("--reset-trips", help="Clear the latched trips that the state file holds.")]
-Arm = Annotated[bool, Option("--arm", help="Allow current on a real bench, and status frames on a real bus.")]
+Arm = Annotated[bool, Option("--arm", help="Allow current on a real bench, and frames on a real link.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder.  [default: runs/NAME-TIME]")]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
+Emulate = Annotated[
+    str | None, Option(metavar="DEVICE", help="Appear on a link as jbd, daly, jk, or the device of a bench file.")
+]
+WatchOnly = Annotated[
+    bool, Option("--watch-only", help="With --emulate: our protection records its trips, and opens no contactor.")
+]

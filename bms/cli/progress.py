@@ -13,10 +13,23 @@ from bms.record.wording import clock, number
 from cells.support.events import Event
 from hal import Bench
 
-_STYLES = {"alert": "bold yellow", "bench": "", "note": "", "injected": "", "warning": "yellow", "trip": "bold red"}
+_STYLES = {
+    "alert": "bold yellow",
+    "bench": "",
+    "note": "",
+    "injected": "",
+    "dut": "",
+    "warning": "yellow",
+    "trip": "bold red",
+}
 _LINE_EVERY_S = 10.0
 
 Item = TypeVar("Item")
+
+
+def say_event(time_s: float, event: Event) -> None:
+    if event["kind"] in _STYLES:
+        say(f"{time_s:.1f} s, {event['kind']}: {event['message']}", _STYLES[event["kind"]])
 
 
 def counted(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
@@ -66,4 +79,4 @@ class ProgressBar:
     def tell(self, time_s: float, event: Event) -> None:
         if event["kind"] in _STYLES and self._lines < self._most_lines:
             self._lines += 1
-            say(f"{time_s:.1f} s, {event['kind']}: {event['message']}", _STYLES[event["kind"]])
+            say_event(time_s, event)

@@ -4,7 +4,7 @@ import math
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -32,6 +32,12 @@ def run(
     resume: Annotated[
         Path | None, Option(metavar="RUN", help="Go on with an interrupted run. What is not given is as it was.")
     ] = None,
+    emulate: options.Emulate = None,
+    port: Annotated[
+        str | None,
+        Option("--port", metavar="PORT", help="With --emulate: the link, in place of the device's own address."),
+    ] = None,
+    watch_only: options.WatchOnly = False,
     as_json: options.Json = False,
 ) -> None:
     """Drive a scenario on a simulated or real bench.
@@ -62,10 +68,12 @@ def run(
     keys = merged(keys, {key: value for key, value in given.items() if value is not None} | session.changes.bench)
     start = soc_option("--start-soc", start_soc)
 
+    emulating: dict[str, Any] = {"emulate": emulate, "emulate_port": port, "watch_only": watch_only}
+
     def start_run() -> "bms.Result":
         with printing, open_to_drive(spec, chosen, arm, **keys) as opened, ProgressBar() as bar:
             keywords = recorded.filled({**session.options(script.name, bar), "start_soc": start, "junit": junit}, out)
-            return bms.run(script, opened, cell=chosen or cells.load(), **keywords)
+            return bms.run(script, opened, cell=chosen or cells.load(), **keywords, **emulating)
 
     conclude(start_run, as_json)
 

@@ -31,6 +31,8 @@ class StateMachine:
     def __init__(self, settings: ContactorSettings, has_contactor: bool, capacity_ah: float) -> None:
         self.state = State.STANDBY
         self.told: Contactor | None = None  # what the contactor was last told
+        # For a simulated pack under someone else's BMS: its contactor is in series with ours, and ours may only watch.
+        self.held_open, self.obeys_trips = False, True
         self.precharge_s = settings.precharge_s if has_contactor else 0.0
         self._settled_a, self._since_s = capacity_ah / 5, math.nan
 
@@ -47,9 +49,8 @@ class StateMachine:
 
     def admit(self, setpoint: Setpoint | None) -> Command:
         """The command for this state. Only in `run` does a setpoint get through."""
-        passed = setpoint if setpoint is not None and self.state is State.RUN else _NO_CURRENT
-        self.told = _CONTACTOR.get(self.state, Contactor.OPEN)
-        return Command(passed, self.told)
+        self.told = Contactor.OPEN if self.held_open else _CONTACTOR.get(self.state, Contactor.OPEN)
+        return Command(setpoint if setpoint is not None and self.told is Contactor.CLOSED else _NO_CURRENT, self.told)
 
     def _next(self, sensors: Sensors, close_requested: bool, tripped: bool) -> State:
         if tripped:

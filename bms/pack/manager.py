@@ -201,7 +201,7 @@ class PackManager:
             self._limits(),
             estimates,
             self.states.state,
-            protection.trips,
+            protection.trips if self.states.obeys_trips else (),
             protection.warnings,
             *self._gauge.times_s(sensors, self._estimate.soc),
         )
@@ -271,6 +271,8 @@ class PackManager:
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.
-        close_requested = self.close_requested and (self.states.state is not State.STANDBY or self.protection.calm())
-        for state in self.states.update(self.sensors, close_requested, bool(self.protection.trips)):
+        states = self.states
+        may_close = states.state is not State.STANDBY or not states.obeys_trips or self.protection.calm()
+        tripped = bool(self.protection.trips) and states.obeys_trips
+        for state in states.update(self.sensors, self.close_requested and may_close, tripped):
             self.events.append({"kind": "state", "state": state.value, "message": _STATE_MESSAGES[state]})

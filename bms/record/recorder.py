@@ -46,8 +46,15 @@ class Recorder:
         check_suite: CheckSuite | None,
         live: bool,
         progress: list[dict[str, Any]] | None = None,
+        dut_columns: Sequence[str] = (),
+        dut_balances: bool = False,
+        in_memory: bool = True,
     ) -> None:
-        """`open_folder` is given the columns. `progress` is where a journal leaves its lines."""
+        """`open_folder` is given the columns. `progress` is where a journal leaves its lines.
+
+        With no folder, the rows and events are kept `in_memory`, or else only summed up.
+        """
+        self._in_memory = in_memory
         self._disk, self._progress = Worker("disk", live), progress
         self._flush_due_s = -math.inf if progress is not None and manager.bench.real else math.inf
         bench, names = manager.bench, manager.estimation.shown
@@ -58,6 +65,7 @@ class Recorder:
             check_suite,
         )
         self._balancing = bench.balancing and (manager.settings.balancing.by != "off" or not bench.actuator)
+        self._balancing |= bench.balancing and dut_balances
         groups = [Group("time_s"), Group("current_a"), Group("voltage_v", bench.series)]
         groups += [Group("temperature_c", bench.sensors)]
         groups += [Group("soc_ref", bench.series)] * has_reference + [Group("bleed_a", bench.series)] * self._balancing
@@ -67,6 +75,7 @@ class Recorder:
         groups += map(Group, _PACK_COLUMNS)
         self._reports_soc, self._board_soc = bench.reports_soc, math.nan  # the last that was known
         groups += [Group("board_soc")] * self._reports_soc
+        groups += map(Group, dut_columns)
         self._written = list(groups)
         columns = [column for group in groups for column in group.columns]
         groups += [Group(f"voltage_est_{name}", bench.series) for name in names]  # scored, but not written
@@ -126,7 +135,7 @@ class Recorder:
         if self._check_suite:
             self._check_suite.take_trace(trace)
 
-    def add(self, sample: Sample, status: Status, soc_ref: Floats | None) -> None:
+    def add(self, sample: Sample, status: Status, soc_ref: Floats | None, dut_row: Sequence[float] = ()) -> None:
         parts = [(sample.time_s, self._sensors.current.fresh_a), sample.voltage_v, sample.temperature_c]
         if self._has_reference:
             parts.append(self._unknown if soc_ref is None else soc_ref)
@@ -140,6 +149,8 @@ class Recorder:
         if self._reports_soc:
             parts.append((sample.board_soc,))
             self._board_soc = self._board_soc if math.isnan(sample.board_soc) else sample.board_soc
+        if dut_row:
+            parts.append(dut_row)
         parts += [estimate.voltage_v for estimate in status.estimates]
         if self._table.add(parts):
             self.flush()
@@ -150,7 +161,7 @@ class Recorder:
     def tell(self, time_s: float, events: list[Event]) -> None:
         with undisturbed():
             stamped: list[Event] = [{"time_s": round(time_s, 6), **event} for event in events]
-            self._events += stamped
+            self._events += stamped if self._folder or self._in_memory else []
             self._note(stamped)
 
     def flush(self) -> None:
@@ -202,6 +213,7 @@ class Recorder:
     def _note(self, events: list[Event]) -> None:
         alerts = [event["message"] for event in events if event["kind"] == "alert"]
         self._warnings += [message for message in alerts if message not in self._told_earlier]
+        del self._warnings[_MOST_NOTICES:]
         notices = [event for event in events if event["kind"] in ("warning", "trip")]
         self._faults += notices[: _MOST_NOTICES - len(self._faults)]
         compared = [event for event in events if event["kind"] == "comparison"]
@@ -220,7 +232,7 @@ class Recorder:
         rows[np.isinf(rows)] = np.nan  # in the record, a reading beyond its sensor's range is no number
         if self._folder:
             self._disk.submit(partial(self._folder.add_rows, rows.copy()))
-        else:
+        elif self._in_memory:
             self._blocks.append(rows.copy())
         self._statistics.add(block)
 
@@ -236,6 +248,6 @@ class Recorder:
             **({"final_board_soc": self._board_soc} if math.isfinite(self._board_soc) else {}),
             "faults": self._faults,
             "comparisons": self._comparisons,
-            "warnings": [*self._warnings[:_MOST_NOTICES], *self._statistics.warnings(), *unsaved],
+            "warnings": [*self._warnings, *self._statistics.warnings(), *unsaved],
             **self._heading,
         }

@@ -36,6 +36,7 @@ class RunStatistics:
     def __init__(self, tracks: Mapping[str, Sequence[str]], first_guess: Floats, limits: Limits, parallel: int) -> None:
         """`tracks` has what each estimator tracks besides SOC."""
         self._tracks, self._scorers = tracks, {name: Scorer(first_guess) for name in tracks}
+        self._dut_scorer = Scorer(np.full(1, math.nan))
         self._last: dict[str, Floats] = {}
         self._first_s = math.nan
         self._flowing_a = self._discharged_as = self._charged_as = 0.0
@@ -69,6 +70,9 @@ class RunStatistics:
                 scorer.add(time_s, block[f"soc_est_{name}"], block[f"soc_std_{name}"], block["soc_ref"])
             else:
                 scorer.invalid_estimates.add(block[f"soc_est_{name}"])
+        if "dut_soc" in block:
+            soc, true_soc = block["dut_soc"][:, None], block["pack_soc_ref"][:, None]
+            self._dut_scorer.add(time_s, soc, soc * math.nan, true_soc)
         self._last = {name: values[-1].copy() for name, values in block.items()}
 
     def add_trace(self, trace: Trace) -> None:
@@ -101,6 +105,7 @@ class RunStatistics:
                 }
                 for name, scorer in self._scorers.items()
             },
+            **({"dut": self._dut_figures()} if "dut_soc" in self._last else {}),
         }
 
     def warnings(self) -> Iterator[str]:
@@ -119,6 +124,10 @@ class RunStatistics:
         for name, scorer in self._scorers.items():
             if share := scorer.invalid_estimates.share:
                 yield f"{name} gave no SOC from 0 to 1 at {100 * share:.3g} % of the samples, and has no score."
+
+    def _dut_figures(self) -> dict[str, Any]:
+        scores = {key: _number(value) for key, value in self._dut_scorer.scores().items()}
+        return {"final_soc": [_number(float(self._last["dut_soc"]))], "final_soc_std": [None], **scores}
 
     def _count(self, moved_as: Floats, moved_j: Floats, voltage_v: Floats) -> None:
         self._discharged_as += moved_as[moved_as > 0].sum()

@@ -84,6 +84,7 @@ class Summary(TypedDict):
         final_time_to_full_s: Likewise, if it was a charge.
         final_soc_ref: Each cell's true or reference SOC, where there is one.
         estimators: Each one's last estimates and scores, by its name.
+        dut: Likewise, the pack SOC of a device under test that sends one.
         health: Each cell's capacity and resistance, as factors on the cell file's.
         outliers: The cells that stand out at the end, each with its `cell` number, `quantity` and `message`.
         faults: The first 100 warnings and trips of the protection rules.
@@ -96,6 +97,8 @@ class Summary(TypedDict):
         score_note: Why the scores flatter, if the simulated cell is the estimators' own model.
         skipped_steps: The steps that were not carried out. Only a run has these.
         link: Counts of what the link carried, lost and refused.
+        emulation: Of an emulated `device`: the frames `sent`, `lost` and `received`, how late they went out
+            (`late_p99_ms`, `late_max_ms`), and how far the simulation fell behind real time (`behind_max_ms`).
         bench: The fields of `hal.BenchInfo`.
         seed: The simulated bench's.
         settings: The scenario, cell, bench, pack and tuning that repeat the run.
@@ -122,6 +125,7 @@ class Summary(TypedDict):
     final_time_to_full_s: NotRequired[int | None]
     final_soc_ref: NotRequired[PerCell]
     estimators: dict[str, EstimatorSummary]
+    dut: NotRequired[EstimatorSummary]
     health: HealthSummary
     outliers: NotRequired[list[Outlier]]
     faults: list[Event]
@@ -133,6 +137,7 @@ class Summary(TypedDict):
     score_note: NotRequired[str]
     skipped_steps: NotRequired[list[SkippedStep]]
     link: dict[str, int]
+    emulation: NotRequired[dict[str, Any]]
     bench: dict[str, Any]
     seed: int | None
     settings: dict[str, Any]

@@ -77,6 +77,12 @@ def link_health(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {what}" for what, count in counts.items())
 
 
+def emulation_timing(figures: Mapping[str, Any]) -> str:
+    counts = link_health({what: figures[what] for what in ("sent", "lost", "received")})
+    late = (number(figures[key], ".1f") for key in ("late_p99_ms", "late_max_ms"))
+    return counts + ("; 99 % within {} ms of their time, all within {} ms".format(*late) if figures["sent"] else "")
+
+
 def subject(summary: Summary) -> str:
     bench = summary["bench"]
     pack = f"{bench['series']}s{bench['parallel']}p {summary['settings']['cell']['name']}"
@@ -110,6 +116,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Duration", clock(summary["duration_s"])),
         ("Samples", f"{summary['samples']:,}"),
         ("Link", link_health(summary.get("link", {})) or "-"),
+        ("Emulation", emulation_timing(summary["emulation"]) if "emulation" in summary else "-"),
     ]
     return [(label, value) for label, value in lines if value != "-"]
 
@@ -128,7 +135,7 @@ def _weakest_cell(summary: Summary) -> str:
 
 
 def estimator_table(summary: Summary) -> Table:
-    results = summary["estimators"]
+    results = summary["estimators"] | ({"the DUT": summary["dut"]} if "dut" in summary else {})
     scores = {key: words for key, words in _SCORES.items() if any(key in each for each in results.values())}
     rows = [
         [

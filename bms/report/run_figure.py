@@ -47,6 +47,7 @@ class RunFigure:
         self._draw_lines(figure, "soc_ref", INK, "dot", "reference")
         self._draw_lines(figure, "pack_soc", INK, "solid", "pack")
         self._draw_lines(figure, "board_soc", GREY, "dash", "the board's own")
+        self._draw_lines(figure, "dut_soc", GREY, "dash", "the DUT's")
         if "soc_ref" in self._lines:
             figure.panel("SOC error, points, with ±3σ", self._error_range())
             self._draw_estimators(figure, "error")
@@ -87,8 +88,8 @@ class RunFigure:
         for name, scale in (("current_a", 1), ("voltage_v", 1), ("temperature_c", 1), ("soc_ref", 100)):
             if name in block:
                 self._add_lines(name, time_s, scale * block[name])
-        if "board_soc" in block:  # it is the whole pack's, so ours for the pack is drawn too
-            for name in ("pack_soc", "board_soc"):
+        if others := block.keys() & {"board_soc", "dut_soc"}:  # those are the whole pack's, so ours is drawn too
+            for name in ("pack_soc", *others):
                 self._add_lines(name, time_s, 100 * block[name])
         for name in self._estimators:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
@@ -149,6 +150,7 @@ class RunFigure:
         for kind, colour, symbol in (
             ("step", GREY, "line-ns-open"),
             ("injected", INK, "diamond-open"),
+            ("dut", INK, "square-open"),
             ("warning", COLOURS[4], "triangle-up"),
             ("trip", ALARM, "x"),
         ):

@@ -15,6 +15,7 @@ class RunController:
 
     check_suite: CheckSuite | None = None
     journal_lines: list[dict[str, Any]] | None = None  # for the record, if the run can be resumed from them
+    keeps_record = True  # in memory, where there is no folder
     state_every_s = 0.0  # the least time between two saves of the state file
 
     def __init__(self, duration_s: float = math.inf, open_ended: bool = False) -> None:

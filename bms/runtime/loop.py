@@ -14,6 +14,7 @@ from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
 from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
+from bms.runtime.emulation import Emulation
 from bms.runtime.loop_watchdog import LoopWatchdog
 from bms.runtime.viewer import Viewer, ViewerFeed
 from cells.support.errors import InputError
@@ -40,10 +41,12 @@ class Loop:
         recorder: Recorder,
         viewer: Viewer | None,
         broadcaster: Broadcaster | None,
+        emulation: Emulation | None,
     ) -> None:
         self._bench, self._manager, self._controller = bench, manager, controller
         self._recorder, self._broadcaster, self._simulation = recorder, broadcaster, bench.simulation
-        self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info))
+        self._viewer = ViewerFeed(viewer, bench, manager, is_live(bench.info) or emulation is not None)
+        self._emulation = emulation
         self._time_s, self._commanded, self._connected = 0.0, False, False
         self._times_left_s = math.nan, math.nan
         self._watchdog: LoopWatchdog | None = None
@@ -88,6 +91,8 @@ class Loop:
         status = manager.estimate()
         self._times_left_s = status.time_to_empty_s, status.time_to_full_s
         try:
+            if self._emulation:
+                self._emulation.exchange(sample, status, self._tell)
             command = self._controller.decide(status)
             stalled, left_s = (self._stop_watchdog(), due_s - time.monotonic()) if watchdog else (False, 0.0)
             if command is not None:
@@ -112,7 +117,7 @@ class Loop:
 
     def _write(self, command: Command) -> None:
         self._commanded, self._connected = True, bool(command.contactor)
-        self._bench.write(command)
+        self._bench.write(self._emulation.command(command) if self._emulation else command)
 
     def _stop_watchdog(self) -> bool:
         """Returns whether its time ran out. If that stopped a current, the run is over."""
@@ -140,7 +145,9 @@ class Loop:
             self._tell([{"kind": "bench", "message": note} for note in sample.notes])
         if self._simulation and self._simulation.trace:
             self._recorder.add_trace(self._simulation.trace)
-        self._recorder.add(sample, status, self._bench.reference_soc())
+        self._recorder.add(
+            sample, status, self._bench.reference_soc(), self._emulation.row() if self._emulation else ()
+        )
 
     def _tell(self, events: list[Event]) -> None:
         events += self._manager.events
@@ -165,7 +172,8 @@ class Loop:
             events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED and reason != _STALLED)
             if self._broadcaster:
                 self._broadcaster.close()
-            self._tell(events)
+            warnings, timing = self._emulation.conclude() if self._emulation else ([], {})
+            self._tell(events + warnings)
             try:
                 self._recorder.flush()  # the checks must see the last rows
             except RecordError as error:
@@ -174,7 +182,7 @@ class Loop:
             self._tell(self._manager.misfit.conclude() if outcome is not Outcome.ERROR else [])
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
             self._viewer.close()
-            return self._recorder.finish(outcome, reason, {**extra, **self._last_figures()})
+            return self._recorder.finish(outcome, reason, {**extra, **timing, **self._last_figures()})
 
     def _last_figures(self) -> dict[str, Any]:
         manager = self._manager

@@ -16,6 +16,7 @@ from bms.record.folder import fresh_folder, has_files
 from bms.record.result import Result
 from bms.runtime.arming import describe_armed, require_armed
 from bms.runtime.controllers import Monitor, RunController
+from bms.runtime.emulation import Emulation, emulator_for
 from bms.runtime.resume import InterruptedRun
 from bms.runtime.scenario_runner import ScenarioRunner
 from bms.runtime.setup import Setup, require_bench
@@ -56,6 +57,9 @@ def run(
     viewer: Viewer | None = None,
     junit: PathLike | None = None,
     resume: PathLike | None = None,
+    emulate: PathLike | None = None,
+    emulate_port: str | None = None,
+    watch_only: bool = False,
 ) -> Result:
     """Run a scenario on a bench, under protection. However it ends, the bench is made safe first.
 
@@ -72,12 +76,16 @@ def run(
         pack: A pack file's path, or its keys.
         state: A file of saved state to go on from, and to keep up to date.
         reset_trips: Clears the latched trips in that file.
-        arm: Allows current on a real bench, and status frames on a real CAN bus.
+        arm: Allows current on a real bench, and status frames or an emulated device on a real link.
         out: A new folder for the record and the report. Without it nothing is written.
         viewer: Shows the run as it goes, as the command line's progress bar does.
         junit: A file to write the checks and the figures to, as JUnit XML.
         resume: The folder of an interrupted run to go on with, in place of `out`. The other arguments must be as
             they were, but for a real bench's address.
+        emulate: `jbd`, `daly`, `jk`, or the bench file that would read a device. The simulated pack appears on a
+            link as that device, and runs in real time.
+        emulate_port: The link's address, in place of the device's own. With neither, it is a new pty.
+        watch_only: With `emulate`, our protection records its trips and opens no contactor.
 
     Returns:
         The record. A trip, a failed check or a failed bench is its `status`, and raises nothing.
@@ -103,8 +111,14 @@ def run(
     earlier = None if resume is None else InterruptedRun(resume)
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
+    if emulate is None and (watch_only or emulate_port):
+        raise InputError(f"{'--watch-only' if watch_only else '--port'} is only for an emulated device (--emulate).")
+    if earlier and (emulate is not None or earlier.settings.get("emulate")):
+        raise InputError("a run with an emulated device cannot be resumed, since its DUT has gone on. Start a new one.")
+    size = scenario.series, scenario.parallel
+    emulator = None if emulate is None else emulator_for(emulate, emulate_port, bench, arm, *size)
     if isinstance(bench, SimBench):
-        bench.default_to_size(scenario.series, scenario.parallel)
+        bench.default_to_size(*size)
     bench.require_drivable()
     reconnects = getattr(bench.options, "link_loss_s", None) or (earlier and not earlier.simulated)
     with DrivenBench(bench, cell) if reconnects else nullcontext(bench) as driven:
@@ -113,13 +127,15 @@ def run(
         setup = Setup(
             driven, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, resume or out, viewer
         )
+        if emulator:
+            setup.emulation = Emulation(emulator, bench, setup.manager, watch_only)
         return _play(scenario, setup, start, junit, earlier)
 
 
 def _play(
     scenario: Scenario, setup: Setup, start_soc: float | None, junit: PathLike | None, earlier: InterruptedRun | None
 ) -> Result:
-    bench, cell = setup.bench, setup.cell
+    bench, cell, emulation = setup.bench, setup.cell, setup.emulation
     if bench.info.real:
         require_armed(bench.info.name, cell, setup.arm)
     heading = setup.heading(
@@ -133,14 +149,16 @@ def _play(
         start_soc=start_soc,
         estimator=[name_of(each) for each in listed_strategies(setup.estimator)],
         bench_folder=str(getattr(bench.options, "folder", Path()).absolute()),
+        **(emulation.settings if emulation else {}),
     )
     if earlier:
         earlier.require_same(heading, bench)
         if not earlier.simulated:  # the first guess was of the start
             setup.manager = setup.new_manager(guessing=False)
-    sequencer = StepSequencer(scenario, cell, bench.info, bench.simulation, setup.period_warnings)
+    demand = emulation.demand if emulation and emulation.signals.demand else None
+    sequencer = StepSequencer(scenario, cell, bench.info, bench.simulation, setup.period_warnings, demand)
     warnings = setup.period_warnings(sequencer.peak_a) + sequencer.warnings
-    runner = ScenarioRunner(sequencer, setup.manager, bench)
+    runner = ScenarioRunner(sequencer, setup.manager, bench, emulation)
     sequencer.prepare_simulation(start_soc)
     if earlier:
         earlier.prepare(sequencer, setup.reset_trips)

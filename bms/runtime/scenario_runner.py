@@ -13,11 +13,14 @@ from bms.pack.manager import PackManager, Status
 from bms.record.result import Outcome
 from bms.runtime.arming import check_resting_voltage
 from bms.runtime.controllers import RunController
+from bms.runtime.dut_supervision import DutSupervision
+from bms.runtime.emulation import Emulation
 from bms.runtime.link_loss import LinkLoss
 from bms.runtime.sign_check import SignCheck
 from bms.runtime.switch_check import SwitchCheck
 from cells.support.errors import InputError
 from hal import Bench, BenchError, Command, Setpoint
+from hal.emulation.emulator import DutSignals
 from hal.reconnecting import DrivenBench
 from scenarios.check_suite import CheckSuite
 from scenarios.checks import End, Run, Verdict
@@ -33,7 +36,9 @@ _MOST_FAULTS_NAMED = 3
 class ScenarioRunner(RunController):
     """Brings the pack up, plays a scenario on it, and brings it down again."""
 
-    def __init__(self, sequencer: StepSequencer, manager: PackManager, driven: Bench) -> None:
+    def __init__(
+        self, sequencer: StepSequencer, manager: PackManager, driven: Bench, emulation: Emulation | None
+    ) -> None:
         super().__init__()
         self._sequencer, self._manager, session = sequencer, manager, sequencer.session
         session.events = manager.events  # one list keeps them in order
@@ -46,7 +51,8 @@ class ScenarioRunner(RunController):
         def first_fault_s() -> float:
             return min((fault.at for fault in session.faults), default=0.0)
 
-        run = Run(*names, bench.series, bench.sensors, driven.has_reference, first_fault_s, *timeouts_s)
+        dut = emulation.signals if emulation else DutSignals()
+        run = Run(*names, bench.series, bench.sensors, driven.has_reference, first_fault_s, *timeouts_s, dut)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
@@ -56,6 +62,8 @@ class ScenarioRunner(RunController):
             manager, sequencer.session.simulation, self.check_suite.expected_trips, self._patience_s
         )
         self._link_loss = LinkLoss(driven, manager, self._patience_s) if isinstance(driven, DrivenBench) else None
+        self._emulation = emulation
+        self._dut = DutSupervision(emulation, self.check_suite, self._patience_s) if emulation else None
         self._failed_asserts: list[Verdict] = []
         self.resumed_soc: float | None = None  # where the cells were left, if the run is being resumed
         manager.close_requested = True
@@ -69,15 +77,22 @@ class ScenarioRunner(RunController):
         while simulation and simulation.pending_events:
             self._sequencer.session.tell("injected", simulation.pending_events.pop(0))
         self._switch_check.take(status)
+        if dut := self._dut:
+            dut.take(status)
         if not math.isnan(self._stopping_since_s):
             self._await_stop(status)
         elif self._switch_check.failure:
             self._stop(status, Outcome.FAILED, self._switch_check.failure)
+        elif dut and dut.failure:
+            self._stop(status, Outcome.FAILED, dut.failure)
         elif self._link_loss and self._link_loss.waiting(status):
             self._sequencer.session.wait(status)
             self._first_s = math.nan
         elif status.trips and not (self._started and self._sequencer.scenario.on_trip == "continue"):
             self._stop(status, Outcome.DONE)
+        elif dut and dut.opened_s is not None and self._sequencer.scenario.on_trip == "stop":
+            if not dut.awaits_reaction(status):
+                self._stop(status, Outcome.DONE)
         elif self._started or self._start(status):
             setpoint = self._play(status)
         command = self._manager.command(setpoint)
@@ -86,6 +101,10 @@ class ScenarioRunner(RunController):
 
     def conclude(self, outcome: Outcome, reason: str) -> tuple[Outcome, str, dict[str, Any]]:
         trips = self.check_suite.unexpected_trips()
+        if trips and self._emulation and self._emulation.watch_only:
+            message = f"Our protection only watched, and would have tripped: {', '.join(trips)}."
+            self._manager.events.append({"kind": "alert", "message": message})
+            trips = []
         as_planned = outcome is Outcome.DONE and not trips
         verdicts = self.check_suite.verdicts(
             End.LAST_STEP
@@ -98,6 +117,8 @@ class ScenarioRunner(RunController):
         if outcome in (Outcome.DONE, Outcome.FAILED) and trips:
             outcome = Outcome.BENCH_FAILED if "lost-link" in trips else Outcome.TRIPPED
             reason = f"Protection tripped: {', '.join(trips)}."
+            if self._emulation and self._emulation.signals:
+                reason += " To leave that to the DUT, use --watch-only."
         elif as_planned and (failures := list(self._failures(verdicts))):
             outcome, reason = Outcome.FAILED, " ".join(failures)
         checks = [asdict(verdict) for verdict in verdicts]
@@ -110,6 +131,7 @@ class ScenarioRunner(RunController):
             yield "The bench's samples ended before the run did, so the current was not seen to stop."
         if self._switch_check.never_closed:
             yield "The contactor was told to close, and its feedback never showed it closed. Check it and its wiring."
+        yield from self._dut.failures() if self._dut else ()
         # A fault that begins as the bench is stopping has tested nothing, unless a trip follows.
         end_s = max(self._stopping_since_s, self.check_suite.last_trip_s)
         yield from islice(self._sequencer.untested_faults(end_s), _MOST_FAULTS_NAMED)
@@ -119,7 +141,7 @@ class ScenarioRunner(RunController):
     def _start(self, status: Status) -> bool:
         if math.isnan(self._first_s):
             self._first_s = status.time_s
-        if status.state is State.RUN:
+        if status.state is State.RUN and (not self._dut or self._dut.has_closed):
             session = self._sequencer.session
             resumed = self.resumed_soc is not None
             soc = session.start_soc if self.resumed_soc is None else self.resumed_soc
@@ -159,6 +181,8 @@ class ScenarioRunner(RunController):
     def _stop(self, status: Status, outcome: Outcome, reason: str = "") -> None:
         self._manager.close_requested, self._stopping_since_s = False, status.time_s
         self.outcome, self.reason = outcome, reason
+        if self._emulation:
+            self._emulation.listening = False
 
     def _await_stop(self, status: Status) -> None:
         """The record goes on until it shows the current off, or shows that it would not go off."""

@@ -21,6 +21,7 @@ from bms.record.wording import OWN_MODEL
 from bms.runtime.arming import check_period, require_armed
 from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
+from bms.runtime.emulation import Emulation
 from bms.runtime.loop import Loop, is_live
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
@@ -86,6 +87,7 @@ class Setup:
     def __post_init__(self) -> None:
         require_bench(self.bench)
         self.manager = self.new_manager()
+        self.emulation: Emulation | None = None
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
             if isinstance(self.bench.options, DbcOptions):
@@ -143,8 +145,11 @@ class Setup:
             broadcaster = (
                 stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
             )
-            parts = open_folder, state_file, controller.check_suite, live, controller.journal_lines
-            recorder = Recorder(manager, bench.has_reference, heading, *parts)
+            if emulation := self.emulation:
+                stack.enter_context(closing(emulation)).open()
+            parts = open_folder, state_file, controller.check_suite, live or bool(emulation), controller.journal_lines
+            dut = (emulation.columns, emulation.signals.balancing) if emulation else ((), False)
+            recorder = Recorder(manager, bench.has_reference, heading, *parts, *dut, controller.keeps_record)
             try:
                 if catch_up:
                     catch_up(recorder)
@@ -152,7 +157,7 @@ class Setup:
             except BaseException:
                 recorder.abandon()
                 raise
-            return Loop(bench, manager, controller, recorder, self.viewer, broadcaster).run(afterwards)
+            return Loop(bench, manager, controller, recorder, self.viewer, broadcaster, emulation).run(afterwards)
 
     def new_manager(self, guessing: bool = True) -> PackManager:
         guess = self.initial_soc if guessing else None

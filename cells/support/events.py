@@ -15,6 +15,7 @@ Kind = Literal[
     "step-end",
     "comparison",
     "figure",
+    "dut",
     "end",
 ]
 
@@ -24,12 +25,17 @@ class Event(TypedDict, total=False):
 
     Attributes:
         kind: `state`, `warning`, `trip` or `cleared` from protection; `step`, `step-end`, `comparison`, `figure` or
-            `injected` from the scenario; `alert` for any other warning; `note`, `bench`, and last `end`.
+            `injected` from the scenario; `dut` from a device under test; `alert` for any other warning; `note`,
+            `bench`, and last `end`.
         message: What happened, in words.
         time_s: When, on the bench's clock. It is added as the event is recorded.
         fault: The protection rule's name, for `warning`, `trip` and `cleared`.
         channel: The cell's or the sensor's number from 1, where that rule has one.
-        state: The pack's new state, for `state`.
+        state: The pack's new state, for `state`. For `dut`: its contactor's `open` or `closed`, or a flag's `raised`
+            or `lowered`.
+        flag: That flag's name.
+        late_s: For `dut`, how far the simulation was behind real time, if it was.
+        bench: The `--bench` value that reads an emulated device, for the `note` that says where it is.
         step: The step's sentence, for `step-end`.
         rounds: How many times a repeat ran, for its `step-end`.
         estimated_v: The estimated OCV, for `comparison`.
@@ -46,6 +52,9 @@ class Event(TypedDict, total=False):
     fault: str
     channel: int
     state: str
+    flag: str
+    late_s: float
+    bench: str
     step: str
     rounds: int
     estimated_v: float

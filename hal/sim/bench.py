@@ -28,29 +28,31 @@ class SimBench(Bench):
         return cls(options, cell or cells.load())
 
     def reference_soc(self) -> Floats:
-        return self._rig.true_soc
+        return self.rig.true_soc
 
-    def default_to_size(self, series: int | None, parallel: int | None) -> None:
-        """Take each count that the bench's own options leave open, unless it has run already."""
+    def default_to_size(self, series: int | None, parallel: int | None, period_s: float | None = None) -> None:
+        """Take each of these that the bench's own options leave open, unless it has run already."""
         stated = self.options
         series = stated.series or (None if stated.cells.count else series)
-        size = {"series": series, "parallel": stated.parallel or parallel}
+        size: dict[str, float | None] = {"series": series, "parallel": stated.parallel or parallel}
+        if period_s and "period_s" not in stated.model_fields_set:
+            size["period_s"] = period_s
         if self._time_s == -math.inf and (sized := stated.model_copy(update=size)) != stated:
             self.info, self.options = self._build(sized), sized
 
     def _build(self, options: SimOptions) -> BenchInfo:
-        self.simulation = self._rig = Rig(self._cell, options)
-        hello = self._rig.hello
+        self.simulation = self.rig = Rig(self._cell, options)
+        hello = self.rig.hello
         self._calibration, self.stop_delay_s = Calibration(hello), hello.watchdog_ms / 1e3 - hello.period_us / 1e6
         return hello.info("sim", real=False)
 
     def _read(self) -> Sample:
-        raw = self._rig.tick()
-        if self._rig.unplugged:
+        raw = self.rig.tick()
+        if self.rig.unplugged:
             return Sample(
                 raw.time_us / 1e6, math.nan, np.full(self.info.series, math.nan), np.full(self.info.sensors, math.nan)
             )
         return self._calibration.sample(raw)
 
     def _write(self, command: Command) -> None:
-        self._rig.apply(command)
+        self.rig.apply(command)
