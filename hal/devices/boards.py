@@ -5,15 +5,17 @@ import time
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pydantic import Field
 
+from cells import Cell
+from cells.support.errors import InputError
 from cells.support.settings import Amps
-from hal.bench import BenchError
+from hal.bench import Bench, BenchError
 from hal.devices.current_unit import CurrentUnitCheck
 from hal.devices.mapping import SURPLUS, Collector
-from hal.devices.sensed import SensedOptions, Source
+from hal.devices.sensed import SensedBench, SensedOptions, Source
 from hal.links.serial import SerialLink
 from hal.messages import Sample
 
@@ -27,9 +29,17 @@ _HELD_SAMPLES = 1  # a switch counts as on through this many missed replies
 
 
 class BoardOptions(SensedOptions):
-    address: str
+    address: str = ""  # only an emulated board can do without, since it makes a port of its own
     baud: int = Field(default=9600, gt=0)
     current_unit_a: Amps | None = Field(default=None, ge=0.001, le=1)  # one count, if the protocol's own is wrong
+
+
+class BoardBench(SensedBench):
+    @classmethod
+    def from_options(cls, options: Any, cell: Cell | None) -> Bench:
+        if not options.address:
+            raise InputError("the key address is missing. Add it.")
+        return super().from_options(options, cell)
 
 
 class Switches(NamedTuple):

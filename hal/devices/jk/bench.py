@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from cells.support.errors import InputError
-from hal.devices.boards import Board, BoardOptions, Scan
+from hal.devices.boards import Board, BoardBench, BoardOptions, Scan
 from hal.devices.jk import pb, uart
 from hal.devices.jk.readings import Configuration, Reading
-from hal.devices.sensed import SensedBench, Source
+from hal.devices.sensed import Source
 
 _BOARDS = range(1, 16)  # with its DIP switches at 0, a PB board is the bus's master and answers nobody
 _SLOW_S = 2.0  # JK allows a reply 5 s, but by then every reading would be stale
@@ -23,6 +23,12 @@ class JkOptions(BoardOptions):
     baud: int = Field(default=115_200, gt=0)
     protocol: Literal["uart", "pb"] | None = None
     board: int | None = Field(default=None, ge=_BOARDS[0], le=_BOARDS[-1])  # a PB board's DIP switches
+
+    def protocols(self) -> tuple[str, ...]:
+        """Those that the board may speak."""
+        if self.protocol == "uart" and self.board:
+            raise InputError("JK's UART protocol has no board numbers. Leave out board, or set protocol = 'pb'.")
+        return (self.protocol,) if self.protocol else ("pb",) if self.board else ("uart", "pb")
 
 
 class _Query(NamedTuple):
@@ -45,9 +51,7 @@ class _Jk(Board):
             raise InputError(
                 "spy:// shows every byte, and a JK board sends its password in clear. Name the port itself."
             )
-        if options.protocol == "uart" and options.board:
-            raise InputError("JK's UART protocol has no board numbers. Leave out board, or set protocol = 'pb'.")
-        self._options, self._pack_ah = options, pack_ah
+        self._options, self._pack_ah, self._protocols = options, pack_ah, options.protocols()
         self._believed: Reading | None = None
         self._latest: Reading | None = None  # believed or not
         self._before: Reading | None = None  # the reply before the latest
@@ -77,12 +81,12 @@ class _Jk(Board):
 
     def _answered_queries(self) -> Iterator[_Query]:
         options, queries = self._options, list[_Query]()
-        if options.protocol != "pb" and not options.board:
+        if "uart" in self._protocols:
             queries += [_Query(uart.request(command), uart.scan, uart.UNIT_A) for command in (uart.READ_ALL, uart.READ)]
-        if options.protocol != "uart":
+        if "pb" in self._protocols:
             queries.insert(1, _pb_query(options.board or 1))
         yield from filter(self._reply, queries * 2)  # a board that sleeps may miss the first
-        if options.protocol != "uart" and not options.board:
+        if "pb" in self._protocols and not options.board:
             others = [query for query in map(_pb_query, _BOARDS[1:]) if self._reply(query)]
             if len(others) > 1:
                 boards = ", ".join(str(query.board) for query in others)
@@ -150,7 +154,7 @@ class _Jk(Board):
                 collector.put("temperature", number, reading.temperatures_c[socket])
 
 
-class JkBench(SensedBench):
+class JkBench(BoardBench):
     """A JK BMS board on its UART or RS485 port, as jk:PORT."""
 
     Options = JkOptions
