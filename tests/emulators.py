@@ -1,18 +1,15 @@
 """Other people's devices, played at the far end of a pty. They share no code with the drivers under test."""
 
 import re
-import struct
 import subprocess
 import sys
 import threading
 import time
 from contextlib import contextmanager
-from functools import partial
 
 import cantools
 import pytest
 
-import hal
 from hal.links.listening import PtyLink, SocketLink
 from hal.protocol.server import Server, open_port, servable_rig
 from hal.sim.options import SimOptions
@@ -240,124 +237,6 @@ class Scpi:
             return self.MODES[key][key in self.modes and self._reaches(key, channel)]
         error = '-113,"Undefined header"' if self.errors else '+0,"No error"'
         return {"*IDN": self.identity, "SYST:ERR": error}.get(header, self.channels[channel].get(key))
-
-
-def jbd_board(battery, **fields):
-    """Its `fields` may be changed while it runs: `switches` is the FET byte, and the others are raw counts too."""
-
-    def reply(register, data):
-        checksum = 0x10000 - len(data) - sum(data)
-        return bytes([0xDD, register, 0, len(data)]) + data + struct.pack(">HB", checksum, 0x77)
-
-    def answer(received):
-        if received == bytes.fromhex("DD A5 03 00 FF FD 77") and not fields.get("silent"):
-            usual = {"current": round(-100 * battery.current_a()), "remaining": 0, "capacity": 0}
-            values = (usual | {"protection": 0, "soc": 50, "switches": 3} | fields).values()
-            probes = [2731 + 10 * each for each in fields.get("probes_c", [25])]
-            data = struct.pack(">2xhHH8xHxBBBB", *list(values)[:6], len(battery.socs), len(probes))
-            return reply(3, data + struct.pack(f">{len(probes)}H", *probes))
-        if received == bytes.fromhex("DD A5 04 00 FF FC 77"):
-            return reply(4, b"".join(struct.pack(">H", round(1000 * volts)) for volts in battery.voltages_v()))
-        return b""
-
-    answer.fields = fields
-    return answer
-
-
-def daly_board(battery, sign=1, **fields):
-    """Its `fields` may be changed while it runs: `switches` as on a JBD board, and `remaining` in mAh.
-
-    It listens to `host` alone, and signs as `number`.
-    """
-
-    def reply(command, data):
-        frame = bytes([0xA5, fields.get("number", 1), command, 8]) + data.ljust(8, b"\0")
-        return frame + bytes([sum(frame) & 0xFF])
-
-    def answer(received):
-        if len(received) != 13 or sum(received[:12]) & 0xFF != received[12] or received[1] != fields.get("host", 0x40):
-            return b""
-        current_a, millivolts = (
-            battery.current_a(),
-            [round(1000 * volts) for volts in battery.voltages_v()] + [3999] * 2,
-        )
-        mode, switches = 2 if current_a > 0 else 1 if current_a < 0 else 0, fields.get("switches", 3)
-        state = struct.pack(">BBBxI", mode, switches & 1, switches >> 1, fields.get("remaining", 0))
-        frames = {
-            0x90: [struct.pack(">4H", 0, 0, 30000 + round(10 * sign * current_a), 10 * fields.get("soc", 50))],
-            0x93: [] if fields.get("silent") else [state],
-            0x94: [bytes([len(battery.socs), 1])],
-            0x95: [struct.pack(">B3H", 1 + k // 3, *millivolts[k : k + 3]) for k in range(0, len(battery.socs), 3)],
-            0x96: [bytes([1, 65, 255])],
-        }
-        return b"".join(reply(received[2], data) for data in frames[received[2]])
-
-    answer.fields = fields
-    return answer
-
-
-JK_PASSWORD = b"s3cr3tpass"
-
-
-def jk_uart_reply(cells_mv, current=0, probes=(25, 25), soc=50, alarms=0, switches=3, ending=b"\xc0\x01", **_):
-    """Its arguments are raw counts."""
-    data = bytes([0x79, 3 * len(cells_mv)]) + b"".join(struct.pack(">BH", *each) for each in enumerate(cells_mv, 1))
-    data += struct.pack(
-        ">BHBHBHBHBH", 0x80, 40, 0x81, probes[0], 0x82, probes[1], 0x83, sum(cells_mv) // 10, 0x84, current
-    )
-    data += struct.pack(">4BBHBHBH", 0x85, soc, 0x86, 2, 0x8A, len(cells_mv), 0x8B, alarms, 0x8C, switches)
-    data += b"\xb2" + JK_PASSWORD + ending
-    frame = b"NW" + struct.pack(">H4x3B", len(data) + 18, 6, 0, 1) + data + bytes(4) + b"\x68"
-    return frame + struct.pack(">I", sum(frame))
-
-
-def with_modbus_crc(data):
-    """By long division, most significant bit first, on the mirrored bits."""
-    rest = int("".join(f"{byte:08b}"[::-1] for byte in data), 2) << 16 ^ 0xFFFF << 8 * len(data)
-    while rest.bit_length() > 16:
-        rest ^= 0x18005 << rest.bit_length() - 17
-    return data + int(f"{rest:016b}"[::-1], 2).to_bytes(2, "little")
-
-
-def jk_pb_reply(cells_mv, charge_ma=0, probes=(250, 250), soc=50, alarms=0, switches=3, number=1, present=0b111, **_):
-    block, pack_mv = bytearray(b"\x55\xaa\xeb\x90\x02".ljust(299, b"\0")), sum(cells_mv)
-    struct.pack_into(f"<{len(cells_mv)}H", block, 6, *cells_mv)
-    spread_mv, power_mw = max(cells_mv) - min(cells_mv), abs(pack_mv * charge_ma) // 1000
-    struct.pack_into("<IHH", block, 70, 2 ** len(cells_mv) - 1, pack_mv // len(cells_mv), spread_mv)
-    struct.pack_into("<IIihhI3xB", block, 150, pack_mv, power_mw, charge_ma, *probes, alarms, soc)
-    block[198], block[199], block[214] = switches & 1, switches >> 1, present
-    return bytes(block) + bytes([sum(block) & 0xFF]) + with_modbus_crc(bytes([number, 0x10, 0x16, 0x20, 0, 1]))
-
-
-def jk_board(battery, protocol="uart", **fields):
-    """Its `fields` are those of its replies, and may be changed while it runs. `heard` has every request."""
-
-    def answer(received):
-        answer.heard += [received] * bool(received)
-        cells_mv, charge_a = [round(1000 * volts) for volts in battery.voltages_v()], -battery.current_a()
-        usual = {"cells_mv": cells_mv, "charge_ma": round(1000 * charge_a)}
-        usual["current"] = round(100 * abs(charge_a)) | 0x8000 * (charge_a > 0)
-        asked = {
-            "uart": bytes.fromhex("4E57 0013 00000000 06 03 00 00 00000000 68 00000129"),
-            "pb": with_modbus_crc(bytes([fields.get("number", 1)]) + bytes.fromhex("10 1620 0001 02 0000")),
-        }
-        if received != asked[protocol] or fields.get("silent"):
-            return b""
-        return (jk_uart_reply if protocol == "uart" else jk_pb_reply)(**usual | fields)
-
-    answer.fields, answer.heard = fields, []
-    return answer
-
-
-BOARDS = {"jbd": jbd_board, "daly": daly_board, "jk": jk_board, "jk-pb": partial(jk_board, protocol="pb")}
-
-
-@contextmanager
-def board_bench(kind, battery=None, keys=(), **fields):
-    """Yields a bench, and its emulator's fields."""
-    board, kind = BOARDS[kind](battery or Battery(), **fields), kind.removesuffix("-pb")
-    with on_pty(board) as port, hal.open_bench(f"{kind}:{port}", period_s=0.01, **dict(keys)) as bench:
-        yield bench, board.fields
 
 
 SMALL_DBC = """VERSION ""

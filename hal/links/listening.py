@@ -1,6 +1,8 @@
-"""The ports that `bms serve` makes for itself. Like a wire, they drop what nobody reads."""
+"""The ports that `bms serve` and an emulated device make for themselves. Like a wire, they drop what nobody reads."""
 
+import ipaddress
 import os
+import re
 import select
 import socket
 from contextlib import suppress
@@ -8,9 +10,32 @@ from urllib.parse import urlsplit
 
 from cells.support.errors import InputError
 from hal.bench import BenchError
-from hal.links.serial import POLL_S
+from hal.links.serial import POLL_S, ByteLink, SerialLink
 
 _LONGEST_BACKLOG = 2**16
+_PTY = re.compile(r"/dev/(pts/\d+|ttys\d{3,})")  # on Linux, and on macOS
+
+
+def open_far_end(port: str | None, baud: int) -> ByteLink:
+    """The device's end of a link. With no port, a new pty; or where there are none, a loopback socket."""
+    if not port and hasattr(os, "openpty"):
+        return PtyLink()
+    if not port or port.lower().startswith("socket:"):
+        return SocketLink(port or "socket://")
+    return SerialLink(port, baud)
+
+
+def is_real_port(port: str | None) -> bool:
+    """Whether `open_far_end` would open anything but a pty or loopback."""
+    if not port:
+        return False
+    if not port.lower().startswith("socket:"):
+        return not _PTY.fullmatch(os.path.realpath(port))
+    try:
+        host = urlsplit(port).hostname
+        return host not in (None, "localhost") and not ipaddress.ip_address(host or "").is_loopback
+    except ValueError:  # any other name may be anywhere
+        return True
 
 
 class _Outbox:

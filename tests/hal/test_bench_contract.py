@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
+from board_rig import BOARDS
 from emulators import (
-    BOARDS,
     SMALL_DBC,
     Battery,
     Scpi,

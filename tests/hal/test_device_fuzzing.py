@@ -8,7 +8,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from emulators import BOARDS, Battery
+from board_rig import BOARDS
+from emulators import Battery
 
 import hal
 from cells import InputError

@@ -7,18 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from emulators import (
-    JK_PASSWORD,
-    Battery,
-    board_bench,
-    every,
-    jk_board,
-    jk_pb_reply,
-    jk_uart_reply,
-    needs_pty,
-    on_pty,
-    with_modbus_crc,
-)
+from board_rig import JK_PASSWORD, FaultyBoard, board_bench, with_modbus_crc
+from emulators import Battery, every, needs_pty, on_pty
 from support import linear_cell
 
 import hal
@@ -30,7 +20,8 @@ from hal.devices.jk.readings import Reading
 
 pytestmark = [pytest.mark.slow, needs_pty]
 
-CELLS_MV = [3300, 3310, 3305, 3290]
+CELLS_V = [3.3, 3.31, 3.305, 3.29]
+READ_ALL = bytes.fromhex("4E57 0013 00000000 06 03 00 00 00000000 68 00000129")
 SCANS = {"jk-uart": uart.scan, "jk-pb": partial(pb.scan_status, 1)}
 
 
@@ -96,9 +87,11 @@ def test_two_errors_that_cancel_in_the_sum_change_no_believed_value_by_much(capt
                         assert reading.current_a == pytest.approx(right.current_a, abs=0.01)
 
 
-@pytest.mark.parametrize("wrong", [{"cells_mv": [3300, 3566, 3049, 3290]}, {"probes": (90, 25)}, {"current": 5000}])
+@pytest.mark.parametrize(
+    "wrong", [{"cell_voltage_v": [3.3, 3.566, 3.049, 3.29]}, {"temperature_1": 90}, {"current": 5000}]
+)
 def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(wrong):
-    board, once = jk_board(Battery(), cells_mv=CELLS_MV), []
+    board, once = FaultyBoard("jk", Battery(), cell_voltage_v=CELLS_V), []
 
     def values():
         sample = bench.read()
@@ -108,7 +101,7 @@ def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(w
         on_pty(lambda asked: once.pop() if asked and once else board(asked)) as port,
         hal.open_bench(f"jk:{port}", period_s=0.01) as bench,
     ):
-        once.append(jk_uart_reply(**board.fields | wrong))
+        once.append(FaultyBoard("jk", Battery(), **board.fields | wrong)(READ_ALL))
         assert (right := values()) == [3.3, 3.31, 3.305, 3.29, 25, 25, 0]
         board.fields.update(wrong)
         assert np.isfinite(changed := values()).all()
@@ -118,7 +111,7 @@ def test_one_wrong_reply_with_a_good_sum_is_not_believed_but_a_repeated_one_is(w
 @pytest.mark.parametrize(
     ("fields", "current_a", "temperatures_c", "note"),
     [
-        ({"current": 0x81C5, "probes": (100, 112)}, -4.53, [0, -12], ""),
+        ({"current": 0x81C5, "temperature_1": 100, "temperature_2": 112}, -4.53, [0, -12], ""),
         ({"current": 0x7FFF}, np.inf, [25, 25], ""),
         ({"current": 11000, "ending": b"\xc0\x00"}, 10, [25, 25], "version 0"),
         ({"current": 69, "ending": b""}, np.nan, [25, 25], "cannot be read"),
@@ -132,9 +125,11 @@ def test_the_uart_protocols_signs_versions_and_unknown_tags(fields, current_a, t
     assert [note in each for each in sample.notes] == [True] * bool(note)
 
 
-@pytest.mark.parametrize("fields", [{"present": 0b011, "probes": (-105, 0)}, {"probes": (-105, -2000)}])
+@pytest.mark.parametrize(
+    "fields", [{"sensors_present": 0b011, "temperatures_1_2_c": (-10.5, 0)}, {"temperatures_1_2_c": (-10.5, -200)}]
+)
 def test_a_pb_boards_empty_sockets_are_left_out(fields):
-    with board_bench("jk-pb", charge_ma=-123_456, alarms=1 << 19, **fields) as (bench, _):
+    with board_bench("jk-pb", current_a=123.456, alarms=1 << 19, **fields) as (bench, _):
         sample = bench.read()
     assert (sample.current_a, *sample.temperature_c, sample.notes) == (123.456, -10.5, ())
 
@@ -142,20 +137,20 @@ def test_a_pb_boards_empty_sockets_are_left_out(fields):
 @pytest.mark.parametrize(("kind", "alarms"), [("jk", 0x420), ("jk-pb", 0x50)])
 def test_switches_and_alarms_are_told_and_silence_leaves_off_as_off(kind, alarms):
     with board_bench(kind) as (bench, fields):
-        fields.update(switches=0b10, alarms=alarms)
+        fields.update(charge_limit_a=0, alarms=alarms)
         sample = bench.read()
         assert (sample.charge_allowed, sample.discharge_allowed) == (False, True)
         assert all(
             words in sample.notes[0] for words in ("charge switch is OFF", "cell over-voltage", "charge over-current")
         )
-        fields.update(silent=True)
+        fields.update(silent=[0x06, 0x1620])
         sample = [bench.read() for _ in range(2)][-1]
     assert (sample.charge_allowed, sample.discharge_allowed, np.isnan(sample.board_soc)) == (False, None, True)
 
 
 def test_a_slow_board_gives_every_sample(monkeypatch):
     monkeypatch.setattr(jk_bench, "_SLOW_S", 1.0)
-    board, due = jk_board(Battery()), []
+    board, due = FaultyBoard("jk", Battery()), []
 
     def answer_late(asked):
         if reply := board(asked):
@@ -167,7 +162,7 @@ def test_a_slow_board_gives_every_sample(monkeypatch):
 
 
 def test_a_lone_pb_board_is_found_at_any_address_with_nothing_but_read_requests():
-    board = jk_board(Battery(), "pb", number=7)
+    board = FaultyBoard("jk-pb", Battery(), {"board": 7})
     with on_pty(board) as port, hal.open_bench(f"jk:{port}", period_s=0.01) as bench:
         assert "board 7" in bench.read().notes[0]
     assert (bench.options.protocol, bench.options.board) == ("pb", 7)
@@ -177,21 +172,23 @@ def test_a_lone_pb_board_is_found_at_any_address_with_nothing_but_read_requests(
 
 
 def test_among_several_pb_boards_the_user_chooses_and_anothers_block_is_not_taken():
-    second, third = (jk_board(Battery([soc]), "pb", number=number) for number, soc in ((2, 0.2), (3, 0.4)))
+    second, third = (FaultyBoard("jk-pb", Battery([soc]), {"board": number}) for number, soc in ((2, 0.2), (3, 0.4)))
     with on_pty(lambda asked: second(asked) + third(asked)) as port:
         with pytest.raises(InputError, match="boards 2, 3"):
             hal.open_bench(f"jk:{port}", protocol="pb")
         with hal.open_bench(f"jk:{port}", board=3, period_s=0.01) as bench:
             assert bench.read().voltage_v.tolist() == [3.5]
-    assert not list(pb.scan_status(3, jk_pb_reply(CELLS_MV, number=2), Counter()))
+    block = second(pb.request(2, pb.STATUS))
+    assert [len(list(pb.scan_status(number, block, Counter()))) for number in (2, 3)] == [1, 0]
 
 
 def test_the_password_reaches_no_record_or_message(cli):
-    frame, said = jk_uart_reply(CELLS_MV), []
-    with on_pty(jk_board(Battery())) as port:
+    frame, said = FaultyBoard("jk", Battery(), cell_voltage_v=CELLS_V)(READ_ALL), []
+    assert JK_PASSWORD in frame
+    with on_pty(FaultyBoard("jk", Battery())) as port:
         said.append(cli("monitor", "--bench", f"jk:{port}", "--duration", 0.1, "--set", "bench.period_s=0.05"))
         said.append(cli("monitor", "--bench", f"jk:spy://{port}"))
-    for broken in (frame[:-1] + b"\0", frame[20:-11]):
+    for broken in (frame[:-1] + b"\0", frame[20 : frame.index(JK_PASSWORD) + 10]):
         with on_pty(lambda asked, broken=broken: broken * bool(asked)) as port:
             said.append(cli("monitor", "--bench", f"jk:{port}", "--set", "bench.protocol=uart"))
     with on_pty(every(0.02, lambda: frame)) as port:

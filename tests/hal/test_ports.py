@@ -11,7 +11,8 @@ import pytest
 import serial
 import serial.rfc2217
 import serial.tools.list_ports
-from emulators import Battery, Scpi, answering, jbd_board, needs_pty, on_pty, on_socket, wait_for
+from board_rig import FaultyBoard
+from emulators import Battery, Scpi, answering, needs_pty, on_pty, on_socket, wait_for
 from support import linear_cell
 
 import hal
@@ -56,7 +57,7 @@ def behind_rfc2217(answer):
 )
 def test_a_board_is_read_through_each_kind_of_url(server, url, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    with server(jbd_board(Battery())) as port:
+    with server(FaultyBoard("jbd", Battery())) as port:
         monkeypatch.setattr(serial.tools.list_ports, "comports", lambda *_: [(port, "FT232R", "VID:PID=0403:6001")])
         with hal.open_bench(f"jbd:{url.format(port)}", period_s=0.01) as bench:
             assert [bench.read().voltage_v[0] for _ in range(2)] == [3.625] * 2

@@ -5,7 +5,8 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from emulators import Battery, board_bench, daly_board, every, needs_pty, on_pty
+from board_rig import FaultyBoard, board_bench
+from emulators import Battery, every, needs_pty, on_pty
 from support import ROOT, linear_cell
 
 import hal
@@ -58,27 +59,28 @@ def test_daly_decodes_the_captured_bytes_and_leaves_unanswered_cells_empty():
     ("fields", "keys"),
     [
         ({"host": 0x80}, {}),
-        ({"host": 0x80, "number": 3}, {}),
+        ({"host": 0x80, "board": 3}, {}),
         ({"host": 0x20}, {"host": 0x20}),
-        ({"host": 0x41, "number": 2}, {"board": 2}),
-        ({"host": 0x4F, "number": 16}, {"host": 0x4F}),
+        ({"host": 0x41, "board": 2}, {"board": 2}),
+        ({"host": 0x4F, "board": 16}, {"host": 0x4F}),
     ],
 )
 def test_daly_boards_are_read_at_other_addresses(fields, keys):
-    with board_bench("daly", keys=keys, **fields) as (bench, _):
+    with board_bench("daly", keys=keys, board_keys=fields) as (bench, _):
         assert bench.read().voltage_v.tolist() == [3.625]
-    assert (bench.options.host, bench.options.board) == (fields["host"], fields.get("number", 1))
+    assert (bench.options.host, bench.options.board) == (fields["host"], fields.get("board", 1))
 
 
 @needs_pty
 def test_another_daly_boards_reply_is_not_taken_for_ours():
-    with pytest.raises(hal.BenchError, match="board = N"), board_bench("daly", keys={"board": 2}, host=0x41, number=1):
+    other = {"host": 0x41, "board": 1}
+    with pytest.raises(hal.BenchError, match="board = N"), board_bench("daly", keys={"board": 2}, board_keys=other):
         pass
 
 
 @needs_pty
 def test_a_daly_board_that_sends_16_frames_is_not_spoken_to_until_it_has_finished():
-    board, waiting, talked_over = daly_board(Battery([0.5] * 4, speed=0)), [], []
+    board, waiting, talked_over = FaultyBoard("daly", Battery([0.5] * 4, speed=0)), [], []
 
     def answer(received):  # a frame every 10 ms
         talked_over.extend(received if waiting else b"")
@@ -94,11 +96,11 @@ def test_a_daly_board_that_sends_16_frames_is_not_spoken_to_until_it_has_finishe
 
 
 @needs_pty
-@pytest.mark.parametrize(("sign", "positive"), [(1, "discharge"), (-1, "charge")])
-def test_a_reversed_daly_board_is_put_right(sign, positive):
+@pytest.mark.parametrize("positive", ["discharge", "charge"])
+def test_a_reversed_daly_board_is_put_right(positive):
     battery = Battery(speed=0)
     battery.supply |= {"on": 1, "volt": 5, "curr": 5}  # what the board believes, in its state byte too
-    with board_bench("daly", battery, {"reversed": True, "positive": positive}, sign=sign) as (bench, _):
+    with board_bench("daly", battery, {"reversed": True, "positive": positive}, {"positive": positive}) as (bench, _):
         assert bench.read().current_a == 5
 
 
@@ -106,7 +108,7 @@ def test_a_reversed_daly_board_is_put_right(sign, positive):
 def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
     battery = Battery()
     battery.load |= {"on": 1, "curr": 5}
-    with on_pty(daly_board(battery, sign=-1)) as port:
+    with on_pty(FaultyBoard("daly", battery, {"positive": "charge"})) as port:
         with hal.open_bench(f"daly:{port}", period_s=0.01) as bench:
             assert np.isnan([bench.read().current_a for _ in range(4)]).all()
             with pytest.raises(hal.BenchError, match="positive = 'charge'"):
@@ -135,7 +137,7 @@ def test_a_daly_sign_that_contradicts_the_boards_state_never_becomes_a_number():
     ],
 )
 def test_jbds_100_ma_flag_is_read_and_a_unit_in_doubt_is_noted_once(fields, keys, current_a, note):
-    with board_bench("jbd", keys=keys, **fields) as (bench, _):
+    with board_bench("jbd", keys=keys, **{"capacity_ah": 0.0} | fields) as (bench, _):
         first, second = bench.read(), bench.read()
     assert (first.current_a, first.charge_allowed, second.notes) == (current_a, True, ())
     assert [note in each for each in first.notes] == [True] * bool(note)
@@ -154,14 +156,14 @@ def test_a_board_that_corrects_its_remaining_capacity_once_is_not_doubted():
 
 
 @needs_pty
-@pytest.mark.parametrize(("kind", "counts_per_ah"), [("jbd", 100), ("daly", 1000)])
-def test_a_board_whose_charge_moves_tenfold_is_noted(kind, counts_per_ah):
+@pytest.mark.parametrize("kind", ["jbd", "daly"])
+def test_a_board_whose_charge_moves_tenfold_is_noted(kind):
     battery, notes = Battery(speed=0), []
     battery.load |= {"on": 1, "curr": 36}
-    with board_bench(kind, battery) as (bench, fields):
+    with board_bench(kind, battery, capacity_ah=100) as (bench, fields):
         start_s = time.monotonic()
         while not notes and time.monotonic() < start_s + 30:
-            fields["remaining"] = round(counts_per_ah * (50 - (time.monotonic() - start_s) / 10))
+            fields["soc"] = 0.5 - (time.monotonic() - start_s) / 1000
             notes += bench.read().notes
     assert "unit of current is in doubt" in notes[0]
 
@@ -178,10 +180,14 @@ def test_a_boards_own_switches_are_in_every_sample_at_rest_too(kind):
         assert read() == (True, True, "")
         because = " Its protection reports cell over-voltage, charge over-current." * (kind == "jbd")
         note = f"the board's charge switch is OFF and its discharge switch is on.{because}"
-        assert [read(switches=0b10, protection=0x101), read()] == [(False, True, note), (False, True, "")]
-        assert [read(silent=True), read()] == [(False, True, ""), (False, None, "")]
-        assert read(silent=False, switches=0b01, protection=0)[:2] == (True, False)
-        assert read(switches=0b11) == (True, True, "the board's charge switch is on and its discharge switch is on.")
+        assert [read(charge_limit_a=0, protections=0x101), read()] == [(False, True, note), (False, True, "")]
+        assert [read(silent=[0x03, 0x93]), read()] == [(False, True, ""), (False, None, "")]
+        assert read(silent=[], charge_limit_a=1, discharge_limit_a=0, protections=0)[:2] == (True, False)
+        assert read(discharge_limit_a=1) == (
+            True,
+            True,
+            "the board's charge switch is on and its discharge switch is on.",
+        )
 
 
 @needs_pty

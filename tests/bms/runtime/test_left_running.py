@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from emulators import BOARDS, Battery, board_bench, every, jbd_board, needs_pty, on_pty
+from board_rig import BOARDS, FaultyBoard, board_bench
+from emulators import Battery, every, needs_pty, on_pty
 from support import linear_cell, read_samples, simulate
 
 import bms
@@ -25,14 +26,14 @@ QUICK = "--set", "bench.period_s=0.05", "--estimator", "coulomb"
 
 @pytest.mark.parametrize("kind", BOARDS)
 def test_a_boards_own_soc_is_in_its_samples(kind):
-    with board_bench(kind, soc=83) as (bench, fields):
+    with board_bench(kind, soc=0.83) as (bench, fields):
         assert bench.read().board_soc == 0.83
-        fields["soc"] = 255
+        fields.update(soc=2.55, soc_pct=255)
         assert np.isnan(bench.read().board_soc)
 
 
 def test_a_boards_soc_is_shown_recorded_and_drawn_but_is_no_reference(cli):
-    with on_pty(jbd_board(Battery(), soc=83)) as port:
+    with on_pty(FaultyBoard("jbd", Battery(), soc=0.83)) as port:
         finished = cli("monitor", "--bench", f"jbd:{port}", "--duration", 0.3, "--out", "a", *QUICK)
     assert ("(board 83 %)" in finished.err, "83.0 %" in finished.out) == (True, True)
     assert set(read_samples("a")["board_soc"]) == {0.83}
@@ -46,7 +47,7 @@ def test_a_boards_soc_is_shown_recorded_and_drawn_but_is_no_reference(cli):
 
 def test_an_unused_probe_and_cell_are_left_out():
     battery, keys = Battery([0.5, -2.4, 0.6], speed=0), {"ignore_sensors": [1], "ignore_cells": [2], "series": 2}
-    with board_bench("jbd", battery, keys, probes_c=[-30, 22]) as (bench, _):
+    with board_bench("jbd", battery, keys, temperature_c=[-30, 22]) as (bench, _):
         samples = bms.monitor(bench, cell=linear_cell(), estimator="coulomb", duration=0.1).samples
     assert [*samples["voltage_v"][-1], *samples["temperature_c"][-1]] == [3.625, 3.75, 22]
     assert samples["charge_limit_a"][-1] > 0
@@ -79,7 +80,7 @@ def test_a_bad_list_of_unused_inputs_is_refused(keys, cause):
 def test_monitor_waits_for_its_port_and_a_restart_gets_a_new_folder(cli):
     arguments = "monitor", "--bench", "jbd:./usb", "--out", "a", "--json", *QUICK, "--duration"
     assert cli(*arguments, 0.1).status == 3
-    with on_pty(jbd_board(Battery())) as port:
+    with on_pty(FaultyBoard("jbd", Battery())) as port:
         threading.Timer(0.5, Path("usb").absolute().symlink_to, [port]).start()
         first = cli(*arguments, 1.5)
         recorded = Path("a/samples.csv").read_bytes()
