@@ -9,6 +9,7 @@ import sys
 import time
 from collections import Counter
 from contextlib import closing
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
@@ -48,11 +49,16 @@ def short_waits(monkeypatch):
     monkeypatch.setattr(jk_bench._Jk, "_gap_s", 0.0)
 
 
+@cache
+def default_options(device):
+    return bench_options(device)[1]
+
+
 class Board:
     """With no link."""
 
-    def __init__(self, kind, report=None, **keys):
-        report, options = report or pack_report(), bench_options(BENCHES[kind][0], **keys)[1]
+    def __init__(self, kind, report=None):
+        report, options = report or pack_report(), default_options(BENCHES[kind][0])
         self.state = BoardState(options, pack_info(report), CELL)
         self.state.update(report)
         self.protocol = PROTOCOLS[kind](self.state, options)
