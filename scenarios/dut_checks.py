@@ -41,7 +41,7 @@ class DutCheck(Settings):
 
     def evaluator(self, run: Run) -> CheckEvaluator:
         table = {"opens": "contactor", "raises": "flags", "keeps-limits": "demand"}[self.dut]
-        if not getattr(run.dut, table):
+        if not (getattr(run.dut, table) or (table == "contactor" and run.dut.switches)):
             raise InputError(f"it needs --emulate, with a bench file that has [dut.{table}].")
         if self.flag is not None and self.flag not in run.dut.flags:
             raise unknown("flag", self.flag, run.dut.flags)

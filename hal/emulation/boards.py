@@ -21,7 +21,7 @@ from hal.emulation.bench_file import derived_bench_file, derived_keys
 from hal.emulation.board_protocol import BoardProtocol
 from hal.emulation.board_state import BoardState
 from hal.emulation.daly import DalyProtocol
-from hal.emulation.emulator import DutStatus, Emulator
+from hal.emulation.emulator import DutSignals, DutStatus, Emulator
 from hal.emulation.jbd import JbdProtocol
 from hal.emulation.jk_pb import JkPbProtocol
 from hal.emulation.jk_uart import JkUartProtocol
@@ -45,6 +45,8 @@ def board_emulator(options: BoardOptions, port: str | None = None) -> Emulator:
 
 class BoardEmulator(Emulator):
     """A thread answers each request from the latest report. A board never speaks unasked."""
+
+    dut = DutSignals(switches=True)
 
     def __init__(
         self, kind: str, spoken: Sequence[type[BoardProtocol]], options: BoardOptions, port: str | None

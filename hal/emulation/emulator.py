@@ -24,6 +24,7 @@ class DutSignals:
     balancing: bool = False
     soc: bool = False
     flags: tuple[str, ...] = ()
+    switches: bool = False  # a board's client may switch it off, but need not say anything
 
     def __bool__(self) -> bool:
         return self.demand or self.contactor or self.balancing or self.soc or bool(self.flags)
