@@ -25,7 +25,7 @@ def run_scenario(request: pytest.FixtureRequest) -> Callable[..., "Result"]:
     """run_scenario(scenario, cell=None, **keywords of bms.run) returns the result, and fails the test unless it passed.
 
     The scenario is a `Scenario`, a name, a file, a list of steps or a script's function. One with faults is skipped
-    on a real bench.
+    on a bench that is not simulated.
     """
 
     def run(scenario: Any, cell: Any = None, **keywords: Any) -> "Result":
@@ -78,6 +78,6 @@ def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dic
     with open_to_drive(
         option("bms_bench"), cell, option("bms_arm"), realistic=option("bms_realistic") or None
     ) as bench:
-        if not bench.simulation:
+        if not bench.simulated_pack or (bench.served_simulation and option("bms_start_soc")):
             keywords["start_soc"] = option("bms_start_soc")
         return bms.run(scenario, bench, cell=cell or cells.load(), **keywords)

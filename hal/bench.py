@@ -33,6 +33,10 @@ class NoSuchPortError(BenchError):
     """The port is not there. It may be later, when an adapter is plugged in or a server has started."""
 
 
+class RunLostError(BenchError):
+    """A served simulation cannot go on with this run, so that opening its link again will not help."""
+
+
 @keyword_aliases(sign_unverified="sign_in_doubt", real_time="paced")
 @dataclass(frozen=True)
 class BenchInfo:
@@ -96,8 +100,8 @@ class BenchInfo:
         return max(3.0, 3 * self.period_s, 3 * self.refresh_s)
 
 
-class Simulation(Protocol[Fault]):
-    """The second interface, which only a simulated bench has: the things that nobody can do to real cells."""
+class SimulatedPack(Protocol[Fault]):
+    """What any simulation can do, in this process or over a link: the things that nobody can do to real cells."""
 
     @property
     def start_soc(self) -> float:
@@ -107,16 +111,6 @@ class Simulation(Protocol[Fault]):
         """Set the start, before the first sample. The bench's own settings come first, unless you `insist`."""
 
     def set_ambient(self, ambient_c: float) -> None: ...
-
-    def divide_period(self, segments: Sequence[Segment]) -> None:
-        """Have the next period go through these, if its command lets the first one's setpoint through."""
-
-    @property
-    def trace(self) -> Trace | None:
-        """What truly happens from the last sample to the next, if that period is divided."""
-
-    def preview(self, segments: Sequence[Segment]) -> tuple[Trace, Floats]:
-        """What the next period would bring if it began with these, and what the sensors would read as they end."""
 
     def truth(self) -> dict[str, Any]:
         """The cells' true health, for the summary."""
@@ -138,6 +132,43 @@ class Simulation(Protocol[Fault]):
     @property
     def pending_events(self) -> list[str]:
         """Of faults beginning and ending, for the caller to take away."""
+
+
+class Simulation(SimulatedPack[Fault], Protocol[Fault]):
+    """One in this process. It can also follow steps within a period, and a run on it resumes by running again."""
+
+    def divide_period(self, segments: Sequence[Segment]) -> None:
+        """Have the next period go through these, if its command lets the first one's setpoint through."""
+
+    @property
+    def trace(self) -> Trace | None:
+        """What truly happens from the last sample to the next, if that period is divided."""
+
+    def preview(self, segments: Sequence[Segment]) -> tuple[Trace, Floats]:
+        """What the next period would bring if it began with these, and what the sensors would read as they end."""
+
+
+class ServedSimulation(SimulatedPack[Fault], Protocol[Fault]):
+    """One behind `bms serve`. Its cells outlive a run. Given no start they stay as they are, and `start_soc` is NaN."""
+
+    @property
+    def own_ambient_c(self) -> float | None:
+        """The ambient in the server's own settings, which comes before a scenario's."""
+
+    def is_own_model(self, cell: "Cell") -> bool:
+        """Whether its cells obey the very equations of a cell of this name."""
+
+    def keep_cells(self) -> None:
+        """After `prepare`, for a resumed run: leave their charge and temperature as they are."""
+
+    def set_clock(self, time_s: float) -> None:
+        """Time the faults by a clock that showed this at the last sample."""
+
+    def leave_link(self) -> None:
+        """Its link has failed. Closing that must not end the run."""
+
+    def take_link_of(self, other: Self) -> None:
+        """Go on with the run over the link of one that has just been opened."""
 
 
 class BenchOptions(Settings):
@@ -164,12 +195,14 @@ class Bench(ABC):
         options: The checked keys of its bench file.
 
     Attributes:
-        simulation: Sets the start and injects faults. Only a simulated bench has one.
+        simulation: Sets the start and injects faults. Only a bench that is simulated in this process has one.
+        served_simulation: The same over a link to `bms serve`. Such a bench is still treated as real.
         has_reference: Whether `reference_soc` knows anything.
     """
 
     Options: ClassVar[Any] = BenchOptions  # subclass this inside your bench to declare the keys of its bench file
     simulation: Simulation[Any] | None = None
+    served_simulation: ServedSimulation[Any] | None = None
     always_real = False  # known before it is opened, so that a missing --arm is named before a missing port
     has_reference = False  # whether `reference_soc` knows anything
     stop_delay_s = 0.0  # how long a setpoint outlasts its period when commands stop, on the bench's clock
@@ -180,6 +213,11 @@ class Bench(ABC):
         self._last_command: Command | None = None
         self._closed = False
         self._time_s = -math.inf
+
+    @property
+    def simulated_pack(self) -> SimulatedPack[Any] | None:
+        """Whichever of `simulation` and `served_simulation` it has."""
+        return self.simulation or self.served_simulation
 
     @classmethod
     def from_options(cls, options: Any, cell: "Cell | None") -> "Bench":

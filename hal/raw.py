@@ -1,5 +1,6 @@
 """A DSP bench's own terms: ADC counts and a tick counter, and how they become volts, amps and seconds."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,6 +83,11 @@ class Calibration:
             bool(raw.flags & CONTACTOR_CLOSED),
             notes,
         )
+
+    def no_readings(self, time_us: int) -> Sample:
+        """For a tick of a simulation from which nothing has come."""
+        hello = self._hello
+        return Sample(time_us / 1e6, math.nan, np.full(hello.series, math.nan), np.full(hello.sensors, math.nan))
 
     def _bleed(self, bleeding: Flags, voltage_v: Floats) -> Floats:
         if not (self._hello.bleed_ohm and 1 in bleeding.tobytes()):  # on a short array, far quicker than any()

@@ -11,7 +11,7 @@ import numpy as np
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
-from hal.bench import Bench, BenchError, BenchInfo
+from hal.bench import Bench, BenchError, BenchInfo, RunLostError
 from hal.messages import Command, Sample
 
 _RETRY_S = 0.5
@@ -46,6 +46,8 @@ class _ReconnectingBench(Bench):
             return None
         if self._shift_s is None:
             self._shift_s = self._now_s() - sample.time_s
+            if self.served_simulation:
+                self.served_simulation.set_clock(sample.time_s + self._shift_s)
             if self._has_worked:
                 self._earlier["reconnections"] += 1
                 sample.notes, self._notes = (*self._notes, *sample.notes, "the link is back"), ()
@@ -67,6 +69,11 @@ class _ReconnectingBench(Bench):
         if any(getattr(self._bench.info, key) != getattr(self.info, key) for key in ("series", "parallel", "sensors")):
             self._has_worked = False
             raise BenchError(f"{self.info.name} came back with another number of cells or sensors.")
+        if served := self.served_simulation:
+            if not self._bench.served_simulation:
+                raise RunLostError(f"{self.info.name} came back as a bench that is not simulated.")
+            served.take_link_of(self._bench.served_simulation)
+            self._bench.served_simulation = served
         return self._bench
 
     def _drop(self, failure: BenchError) -> None:
@@ -76,6 +83,8 @@ class _ReconnectingBench(Bench):
         if self._shift_s is not None:
             self._notes = (f"the link is lost, and is being tried again: {failure}",)
         self._earlier, self._shift_s = self.health(), None
+        if self.served_simulation:
+            self.served_simulation.leave_link()
         self._close_link()
 
     def _close_link(self) -> None:
@@ -90,6 +99,7 @@ class WatchedBench(_ReconnectingBench):
 
     def __init__(self, bench: Bench, cell: Cell, in_real_time: bool) -> None:
         super().__init__(bench, replace(bench.info, actuator=False), cell)
+        self.has_reference &= not bench.served_simulation  # that sends its truth only to a run
         self._slowed = in_real_time and not bench.info.real_time
 
     def _keep_pace(self, time_s: float) -> None:
@@ -109,6 +119,7 @@ class DrivenBench(_ReconnectingBench):
     def __init__(self, bench: Bench, cell: Cell) -> None:
         super().__init__(bench, bench.info, cell)
         self.simulation, self.stop_delay_s, self._first = bench.simulation, bench.stop_delay_s, bench
+        self.served_simulation = bench.served_simulation
         self._patience_s: float | None = bench.options.link_loss_s
         if self._patience_s and not (bench.info.watchdog or bench.info.confirms_commands):
             raise InputError(
@@ -150,7 +161,7 @@ class DrivenBench(_ReconnectingBench):
             self._drop(failure)
 
     def _drop(self, failure: BenchError) -> None:
-        if not (self._patience_s and self._has_worked and self.simulation is None):
+        if not (self._patience_s and self._has_worked and self.simulation is None) or isinstance(failure, RunLostError):
             raise failure
         self.lost = self.lost or self._current_stops(self._now_s())
         if not self.lost:
@@ -167,7 +178,7 @@ class DrivenBench(_ReconnectingBench):
             confirmed = False
         if not (confirmed or self.info.watchdog):
             return False
-        self._stops_s = now_s if confirmed else self.heard_s + self.info.period_s + self.stop_delay_s
+        self._stops_s = now_s if confirmed else self.heard_s + self.info.period_s + self._bench.stop_delay_s
         self._give_up_s = now_s + (self._patience_s or 0.0)
         return True
 

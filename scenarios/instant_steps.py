@@ -27,8 +27,9 @@ class SetAmbient(Step):
         return f"Set ambient to {self.ambient_c:.12g} degC"
 
     def play(self, session: Session) -> Iterator[Setpoint]:
-        if session.simulation:
-            session.simulation.set_ambient(self.ambient_c)
+        if session.simulated_pack:
+            session.simulated_pack.set_ambient(self.ambient_c)
+            session.ambient_c = self.ambient_c
             session.begin(self.as_written())
         else:
             session.tell("alert", f"'{self}' was passed over: {session.bench.name} cannot set it.")
@@ -51,15 +52,15 @@ class Inject(Step):
         return self.fault.as_dict()
 
     def limit_violations(self, session: Session) -> list[str]:
-        self.fault.require_fit(session.bench.series)
+        self.fault.require_fit(session.bench.series, served=bool(session.served_simulation))
         return []
 
     def play(self, session: Session) -> Iterator[Setpoint]:
-        assert session.simulation
+        assert session.simulated_pack
         next_s = session.now_s + session.paused_s + session.bench.period_s
         session.begin(str(self))
         session.faults.append(self.fault.model_copy(update={"at": next_s + self.fault.at}))
-        session.simulation.inject(session.faults[-1])
+        session.simulated_pack.inject(session.faults[-1])
         yield from ()
 
 

@@ -39,6 +39,8 @@ class Journal:
             "counter": asdict(session.counter),
             "start_soc": session.start_soc,
             "paused_s": session.paused_s,
+            **({} if session.ambient_c is None else {"ambient_c": session.ambient_c}),
+            **({"has_faults": True} if session.faults else {}),
             "pause": None if math.isnan(session.stopped_s) else [session.stopped_s, session.before_pause],
             "finished": self._finished,
         }
@@ -49,7 +51,7 @@ def restore(session: Session, lines: Sequence[Mapping[str, Any]]) -> None:
     last = lines[-1]
     session.counter = ChargeCounter(**last["counter"])
     session.start_soc = math.nan if last["start_soc"] is None else last["start_soc"]
-    session.paused_s = last["paused_s"]
+    session.paused_s, session.ambient_c = last["paused_s"], last.get("ambient_c")
     session.to_resume = [Frame(**{**frame, "place": tuple(frame["place"])}) for frame in last["frames"]]
     session.rounds = {frame.place: frame.rounds + 1 for frame in session.to_resume}
     session.place = session.to_resume[-1].place if session.to_resume else ()

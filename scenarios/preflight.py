@@ -16,7 +16,7 @@ def step_warnings(steps: Sequence[Step], session: Session, name_of: Namer) -> It
     bench = session.bench
     for place, step in numbered(steps):
         name = name_of(place, step)
-        if isinstance(step, Inject) and not session.simulation:
+        if isinstance(step, Inject) and not session.simulated_pack:
             raise NeedsSimulation(f"{name}: only the simulated bench can have faults.")
         with located(name):
             if not bench.sensors and any(stop.needs == "temperature" for stop in step.stops):

@@ -7,7 +7,7 @@ from typing import Any
 from cells import Cell
 from cells.support.errors import located
 from hal import BenchInfo, Setpoint
-from hal.bench import Simulation
+from hal.bench import ServedSimulation, Simulation
 from hal.segments import Segment
 from hal.sim.faults import Fault
 from scenarios import journal, preflight
@@ -35,8 +35,9 @@ class StepSequencer:
         bench: BenchInfo,
         simulation: Simulation[Fault] | None = None,
         check_peak: Callable[[float], list[str]] = lambda peak_a: [],
+        served_simulation: ServedSimulation[Fault] | None = None,
     ) -> None:
-        self.scenario, self.session = scenario, Session(cell, bench, simulation)
+        self.scenario, self.session = scenario, Session(cell, bench, simulation, served_simulation)
         self._script = ScriptPlayer(scenario, self.session, check_peak) if scenario.script else None
         self._setpoints = self._script.play() if self._script else play_steps(scenario.steps, (), self.session)
         self.finished, self.counts_soc = False, preflight.counts_soc(scenario.steps)
@@ -51,22 +52,42 @@ class StepSequencer:
     def prepare_simulation(self, start_soc: float | None) -> None:
         """Give a simulated pack its start and its faults. `start_soc` is the user's word on where the pack starts."""
         scenario, session = self.scenario, self.session
-        if session.simulation is None:
+        if (pack := session.simulated_pack) is None:
             if scenario.faults:
                 raise NeedsSimulation(f"{scenario.name} has faults, which only the simulated bench can have.")
             session.start_soc = math.nan if start_soc is None else start_soc
             return
         insist = start_soc is not None
-        session.simulation.prepare(start_soc if insist else scenario.initial_soc, scenario.ambient_c, insist)
-        session.start_soc = session.simulation.start_soc
+        pack.prepare(start_soc if insist else scenario.initial_soc, scenario.ambient_c, insist)
+        session.start_soc = pack.start_soc
         for number, fault in enumerate(scenario.faults, start=1):
             with located(f"{scenario.name}: fault {number} ('{fault}')"):
-                session.simulation.inject(fault)
+                pack.inject(fault)
         session.faults += scenario.faults
+        if served := session.served_simulation:
+            self.warnings += self._overruled(served, None if insist else scenario.initial_soc)
+
+    def _overruled(self, served: ServedSimulation[Fault], soc: float | None) -> Iterator[str]:
+        """As on `sim`, the bench's own settings come first. A server's are not in this run's record, so say so."""
+        name, ambient_c = self.scenario.name, self.scenario.ambient_c
+        if soc is not None and not math.isclose(soc, served.start_soc):
+            yield (
+                f"{name} starts at {100 * soc:.4g} %, but the server's own start of {100 * served.start_soc:.4g} % "
+                "comes first. Start `bms serve` without one, or give this run --start-soc."
+            )
+        if ambient_c is not None and served.own_ambient_c not in (None, ambient_c):
+            yield (
+                f"{name} is meant for {ambient_c:g} °C, but the server's own ambient of {served.own_ambient_c:g} °C "
+                "comes first. Start `bms serve` without one."
+            )
 
     def resume(self, lines: Sequence[Mapping[str, Any]]) -> None:
         """Go on from where these lines of a journal end."""
         journal.restore(self.session, lines)
+        if served := self.session.served_simulation:
+            served.keep_cells()
+            if self.session.ambient_c is not None:
+                served.set_ambient(self.session.ambient_c)
         if self._script:
             self._script.replay([entry for line in lines for entry in line["script"]])
         elif lines[-1]["finished"]:
@@ -114,7 +135,7 @@ class StepSequencer:
 
     def untested_faults(self, end_s: float) -> Iterator[str]:
         """A sentence for each fault that had not acted by this time."""
-        simulation, period_s = self.session.simulation, self.session.bench.period_s
+        simulation, period_s = self.session.simulated_pack, self.session.bench.period_s
         for number, fault in enumerate(self.session.faults, start=1):
             began_s = simulation.began_s(fault) if simulation else math.inf
             if math.isnan(began_s):
@@ -144,11 +165,13 @@ class StepSequencer:
         # Those of the period come first: they are few, and a summary keeps only so many.
         for warning in period_warnings(scenario.steps, scenario.faults, session, describe):
             yield f"{scenario.name}: {warning}"
-        if scenario.ambient_c is not None and session.simulation is None:
+        if scenario.ambient_c is not None and session.simulated_pack is None:
             yield f"{scenario.name} is meant for {scenario.ambient_c:g} °C, which {bench.name} cannot set."
         series, parallel = scenario.series or bench.series, scenario.parallel or bench.parallel
         if (series, parallel) != (bench.series, bench.parallel):
             way_out = " To take its size, leave series and parallel out of the bench's settings." * (not bench.real)
+            if session.served_simulation:
+                way_out = f" To match it, start `bms serve` with --series {series} --parallel {parallel}."
             yield (
                 f"{scenario.name} is written for a pack of {series}s{parallel}p, and {bench.name} has "
                 f"{bench.series}s{bench.parallel}p.{way_out}"

@@ -11,7 +11,7 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from cells.support.events import Event, Kind
 from hal import BenchInfo, Setpoint
-from hal.bench import Simulation
+from hal.bench import ServedSimulation, SimulatedPack, Simulation
 from hal.segments import Segment
 from hal.sim.faults import Fault
 from scenarios.counting import ChargeCounter
@@ -79,7 +79,8 @@ class Frame:
 class Session:
     cell: Cell
     bench: BenchInfo
-    simulation: Simulation[Fault] | None = None
+    simulation: Simulation[Fault] | None = None  # only one in this process
+    served_simulation: ServedSimulation[Fault] | None = None
     start_soc: float = math.nan
     reading: Reading = field(init=False)
     last_loaded: Reading | None = None  # the last reading with current flowing
@@ -98,6 +99,7 @@ class Session:
     rounds: dict[Place, int] = field(default_factory=dict)  # the round that each repeat is in, from 1
     skipped: dict[Place, tuple[str, str]] = field(default_factory=dict)  # steps reached but not carried out, and why
     faults: list[Fault] = field(default_factory=list)  # those that have been injected
+    ambient_c: float | None = None  # the last that a step has set
     open_s: float = 0.0  # how long steps have been played with the contactor open
     tripped_s: float = 0.0  # the part of that with a trip in force; the rest is precharge
     under_way: list[Frame] = field(default_factory=list)  # outermost first
@@ -122,6 +124,19 @@ class Session:
         self.capacity_ah = self.cell.capacity_ah * self.bench.parallel
         self.counter = ChargeCounter(self.cell.coulombic_efficiency)
         self._stopped_below_a = math.nan  # a number only in a pause
+
+    @property
+    def simulated_pack(self) -> SimulatedPack[Fault] | None:
+        return self.simulation or self.served_simulation
+
+    def first_fault_s(self) -> float:
+        """When the first fault was due, or if a link brought it too late for that, when it began."""
+
+        def from_s(fault: Fault) -> float:
+            began_s = self.served_simulation.began_s(fault) if self.served_simulation else math.nan
+            return began_s if self.bench.period_s - 1e-6 < began_s - fault.at < math.inf else fault.at
+
+        return min(map(from_s, self.faults), default=0.0)
 
     def take(self, reading: Reading) -> None:
         """The steps are to go on from this reading."""

@@ -23,15 +23,15 @@ class SampleFile:
         self._path = path
         try:
             with path.open("rb") as file:
-                self._columns = next(csv.reader([file.readline().decode(errors="replace")]), [])
+                self.columns = next(csv.reader([file.readline().decode(errors="replace")]), [])
                 # Only whole lines count: a killed run may end on half of one.
                 self.rows = sum(piece.count(b"\n") for piece in iter(lambda: file.read(2**20), b""))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}.") from None
-        if self._columns[:2] != ["time_s", "current_a"]:
+        if self.columns[:2] != ["time_s", "current_a"]:
             raise InputError(f"{path} is not a run's record: it does not begin with time_s and current_a.")
         self._groups: dict[str, list[int]] = {}
-        for index, column in enumerate(self._columns):
+        for index, column in enumerate(self.columns):
             self._groups.setdefault(re.sub(r"_\d+$", "", column), []).append(index)
 
     def blocks(self, multiple_of: int) -> Iterator[Block]:
@@ -40,8 +40,8 @@ class SampleFile:
             yield {name: rows[:, columns] for name, columns in self._groups.items()}
 
     def row_blocks(self, multiple_of: int = 1) -> Iterator[Floats]:
-        size = multiple_of * max(1, _VALUES_AT_A_TIME // len(self._columns) // multiple_of)
-        schema = {str(index): pl.Float64 for index in range(len(self._columns))}
+        size = multiple_of * max(1, _VALUES_AT_A_TIME // len(self.columns) // multiple_of)
+        schema = {str(index): pl.Float64 for index in range(len(self.columns))}
         with self._path.open("rb") as file:
             lines = islice(file, 1, 1 + self.rows)
             while text := b"".join(islice(lines, size)):

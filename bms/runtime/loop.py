@@ -177,7 +177,7 @@ class Loop:
             return self._recorder.finish(outcome, reason, {**extra, **self._last_figures()})
 
     def _last_figures(self) -> dict[str, Any]:
-        manager = self._manager
+        manager, simulated = self._manager, self._bench.simulated_pack
         to_empty_s, to_full_s = (round(each) if math.isfinite(each) else None for each in self._times_left_s)
         return {
             "final_time_to_empty_s": to_empty_s,
@@ -185,7 +185,7 @@ class Loop:
             "health": {name: values.round(4).tolist() for name, values in manager.health.figures().items()},
             "outliers": manager.diagnosis.outliers(),
             "link": dict(self._bench.health()),
-            **({"truth": self._simulation.truth()} if self._simulation else {}),
+            **({"truth": truth} if simulated and (truth := simulated.truth()) else {}),
         }
 
     def _make_safe(self, link_failed: bool) -> list[Event]:

@@ -58,6 +58,11 @@ class InterruptedRun:
         self.events = list(read_events(self.folder))
         self._lines: list[Any] = []
 
+    @property
+    def has_reference(self) -> bool:
+        """Whether its samples have the true SOC. Those of an older release's run over `bms serve` do not."""
+        return any(column.startswith("soc_ref") for column in SampleFile(self.folder / SAMPLES).columns)
+
     def require_same(self, heading: Mapping[str, Any], bench: Bench) -> None:
         """One record has one set of settings. Only a real bench's address and the arming overrides may change."""
         if self.simulated != (bench.simulation is not None):
@@ -82,12 +87,17 @@ class InterruptedRun:
                 event["message"] for event in self.events if event["kind"] == "step"
             )
             return
+        self._lines = list(read_lines(self.folder / PROGRESS))
+        if sequencer.session.faults or any(isinstance(line, dict) and "has_faults" in line for line in self._lines):
+            raise InputError(
+                f"the run in {self.folder} has faults, and `bms serve` drops a run's faults when it is interrupted, so "
+                "it cannot be resumed. Start a new run."
+            )
         if (trips := _trips_in_force(self.events) - LINK_TRIPS) and not reset_trips:
             raise InputError(
                 f"the run in {self.folder} ended with a trip in force: {', '.join(sorted(trips))}. Find its cause. "
                 "Then --reset-trips lets the steps go on, though the run's verdict stays a trip."
             )
-        self._lines = list(read_lines(self.folder / PROGRESS))
         if any(isinstance(line, dict) and line.get("format", 1) != 1 for line in self._lines):
             raise InputError(f"{self.folder / PROGRESS} is from a newer release. Upgrade bms-emulator.")
         try:

@@ -110,6 +110,8 @@ def run(
     with DrivenBench(bench, cell) if reconnects else nullcontext(bench) as driven:
         if earlier and not earlier.summary["bench"].get("reports_soc"):  # an older release's record has no such column
             driven.info = replace(driven.info, reports_soc=False)
+        if earlier and driven.served_simulation:
+            driven.has_reference = earlier.has_reference
         setup = Setup(
             driven, cell, estimator, initial_soc, tuning, pack, state, reset_trips, arm, resume or out, viewer
         )
@@ -138,10 +140,13 @@ def _play(
         earlier.require_same(heading, bench)
         if not earlier.simulated:  # the first guess was of the start
             setup.manager = setup.new_manager(guessing=False)
-    sequencer = StepSequencer(scenario, cell, bench.info, bench.simulation, setup.period_warnings)
-    warnings = setup.period_warnings(sequencer.peak_a) + sequencer.warnings
+    sequencer = StepSequencer(
+        scenario, cell, bench.info, bench.simulation, setup.period_warnings, bench.served_simulation
+    )
+    warnings = setup.period_warnings(sequencer.peak_a)
     runner = ScenarioRunner(sequencer, setup.manager, bench)
     sequencer.prepare_simulation(start_soc)
+    warnings += sequencer.warnings
     if earlier:
         earlier.prepare(sequencer, setup.reset_trips)
     if setup.out is not None and not bench.simulation:  # a simulation resumes by running again

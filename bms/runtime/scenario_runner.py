@@ -42,18 +42,14 @@ class ScenarioRunner(RunController):
         bench, scenario = manager.bench, sequencer.scenario
         names = manager.estimation.shown, manager.protection.names
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
-
-        def first_fault_s() -> float:
-            return min((fault.at for fault in session.faults), default=0.0)
-
-        run = Run(*names, bench.series, bench.sensors, driven.has_reference, first_fault_s, *timeouts_s)
+        run = Run(*names, bench.series, bench.sensors, driven.has_reference, session.first_fault_s, *timeouts_s)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
         self._started, self._stopping_since_s = False, math.nan
         self._sign_check: SignCheck | None = None
         self._switch_check = SwitchCheck(
-            manager, sequencer.session.simulation, self.check_suite.expected_trips, self._patience_s
+            manager, sequencer.session.simulated_pack, self.check_suite.expected_trips, self._patience_s
         )
         self._link_loss = LinkLoss(driven, manager, self._patience_s) if isinstance(driven, DrivenBench) else None
         self._failed_asserts: list[Verdict] = []
@@ -65,7 +61,7 @@ class ScenarioRunner(RunController):
         return self._sequencer.progress, self._sequencer.session.step
 
     def decide(self, status: Status) -> Command:
-        setpoint, simulation = None, self._sequencer.session.simulation
+        setpoint, simulation = None, self._sequencer.session.simulated_pack
         while simulation and simulation.pending_events:
             self._sequencer.session.tell("injected", simulation.pending_events.pop(0))
         self._switch_check.take(status)

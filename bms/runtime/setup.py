@@ -100,6 +100,8 @@ class Setup:
         """What the summary says of how the run was set up."""
         options, manager = self.bench.options, self.manager
         own_model = isinstance(options, SimOptions) and options.is_own_model(self.cell)
+        if served := self.bench.served_simulation:
+            own_model = served.is_own_model(self.cell)
         return {
             "kind": kind,
             "name": name,

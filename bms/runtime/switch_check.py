@@ -4,7 +4,7 @@ import math
 
 from bms.pack.manager import PackManager, Status
 from hal import Command, Contactor
-from hal.bench import Simulation
+from hal.bench import SimulatedPack
 from hal.sim.faults import Fault
 
 
@@ -12,7 +12,7 @@ class SwitchCheck:
     """It decides a run's verdict, and protects nothing. So it may use a simulation's truth."""
 
     def __init__(
-        self, manager: PackManager, simulation: Simulation[Fault] | None, expected_trips: set[str], patience_s: float
+        self, manager: PackManager, simulation: SimulatedPack[Fault] | None, expected_trips: set[str], patience_s: float
     ) -> None:
         self._sensors, self._simulation, self._patience_s = manager.sensors, simulation, patience_s
         self._stale_after_s = manager.bench.stale_after_s

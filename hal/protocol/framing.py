@@ -19,6 +19,7 @@ Received = tuple[Kind, bytes]
 class PacketLink(Protocol):
     name: str
     counts: Counter[str]
+    last_kind: Kind  # it takes no higher one: on CAN, the extension's IDs may be another device's
 
     def receive(self) -> Received | None:
         """The next whole packet, or None if there is none yet. It waits for a moment at the most."""
@@ -28,19 +29,21 @@ class PacketLink(Protocol):
     def close(self) -> None: ...
 
 
-def _seal(kind: int, body: bytes) -> bytes:
-    return _SEAL.pack(zlib.crc32(bytes([kind]) + body), 1 + len(body) // PAGE)
+def _seal(kind: int, body: bytes, bad_crc: bool = False) -> bytes:
+    return _SEAL.pack(zlib.crc32(bytes([kind]) + body) ^ bad_crc, 1 + len(body) // PAGE)
 
 
 def _opened(kind: int, pages: bytes) -> Received | None:
     body = pages[PAGE:]
-    if kind <= max(Kind) and len(pages) <= PAGE * _LONGEST_PAGES and pages[:PAGE] == _seal(kind, body):
+    if len(pages) <= PAGE * _LONGEST_PAGES and pages[:PAGE] == _seal(kind, body):
         return Kind(kind), body
     return None
 
 
 class SerialFraming:
     """SLIP, with an END byte on both sides, so that noise between packets costs none of them."""
+
+    last_kind = Kind.HELLO
 
     def __init__(self, link: ByteLink) -> None:
         self.name, self.counts = f"serial:{link.name}", Counter[str]()
@@ -51,7 +54,7 @@ class SerialFraming:
             *pieces, self._partial = (self._partial[-4 * PAGE * _LONGEST_PAGES :] + self._link.read()).split(b"\xc0")
             for piece in filter(None, pieces):
                 plain = piece.replace(b"\xdb\xdc", b"\xc0").replace(b"\xdb\xdd", b"\xdb")
-                if packet := _opened(plain[0], plain[1:]):
+                if plain[0] <= self.last_kind and (packet := _opened(plain[0], plain[1:])):
                     self._packets.append(packet)
                 else:
                     self.counts["corrupt"] += 1
@@ -66,7 +69,7 @@ class SerialFraming:
     @staticmethod
     def _framed(packet: Packet) -> bytes:
         body = b"".join(packet.sections)
-        plain = bytes([packet.kind]) + _seal(packet.kind, body) + body
+        plain = bytes([packet.kind]) + _seal(packet.kind, body, packet.bad_crc) + body
         return b"\xc0" + plain.replace(b"\xdb", b"\xdb\xdd").replace(b"\xc0", b"\xdb\xdc") + b"\xc0"
 
 
@@ -74,6 +77,7 @@ class CanFraming:
     """A frame for each page. Its ID gives the kind and the section, and its first bytes the packet and the page."""
 
     _MOST_UNFINISHED = 4
+    last_kind = Kind.HELLO
 
     def __init__(self, link: FrameLink, base_id: int = BASE_ID) -> None:
         self.name, self.counts = f"can:{link.name}", link.counts
@@ -82,7 +86,7 @@ class CanFraming:
 
     def receive(self) -> Received | None:
         frame = self._link.read()
-        if frame is None or frame.extended or not 0 <= frame.id - self._base_id < 8 * len(Kind):
+        if frame is None or frame.extended or not 0 <= frame.id - self._base_id < 8 * (self.last_kind + 1):
             return None
         if len(frame.data) != 2 + PAGE:
             self.counts["corrupt"] += 1
@@ -102,9 +106,9 @@ class CanFraming:
 
     def send(self, *packets: Packet) -> None:
         frames = []
-        for kind, (head, *others) in packets:
+        for kind, (head, *others), bad_crc in packets:
             self._sent = (self._sent + 1) % 256
-            for number, section in enumerate((_seal(kind, head + b"".join(others)) + head, *others)):
+            for number, section in enumerate((_seal(kind, head + b"".join(others), bad_crc) + head, *others)):
                 for page in range(len(section) // PAGE):
                     data = bytes([self._sent, page]) + section[PAGE * page : PAGE * (page + 1)]
                     frames.append(Frame(self._base_id + 8 * kind + number, data))

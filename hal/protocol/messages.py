@@ -22,11 +22,16 @@ class Kind(IntEnum):
     REQUEST = 1
     SAMPLE = 2
     HELLO = 3
+    # Those of the simulation extension:
+    SIMULATION = 4
+    REPLY = 5
+    TRUTH = 6
 
 
 class Packet(NamedTuple):
     kind: Kind
     sections: tuple[bytes, ...]
+    bad_crc: bool = False  # for the fault of that kind
 
 
 class Malformed(ValueError):
@@ -44,6 +49,14 @@ class Greeting(NamedTuple):
     lockstep: bool
     next_sample: int
     last_command: int
+    simulated: bool = False  # it announces the simulation extension
+
+
+class RunMark(NamedTuple):
+    """What a command carries in its spare bytes during a run of the simulation extension. Otherwise they are zero."""
+
+    tag: int = 0
+    events_heard: int = 0
 
 
 class Request(NamedTuple):
@@ -54,10 +67,12 @@ class Request(NamedTuple):
     command: int = 0
 
 
-_COMMAND = struct.Struct("<HBB2x f2x f2x f2x f2x")
+_NO_MARK = RunMark()
+_SIMULATED = (b"SI", b"M1")  # in a hello's spare bytes: all 32 bits, so that a stray one announces nothing
+_COMMAND = struct.Struct("<HBBH fH f2x f2x f2x")
 _REQUEST = struct.Struct("<?xHH")
 _SAMPLE = struct.Struct("<HI HBxH")
-_HELLO = struct.Struct("<B?HH HI Hf HH2x fH f2x")
+_HELLO = struct.Struct("<B?HH HI Hf HH2s fH f2s")
 _SCALE = np.dtype([("scale", "<f4"), ("top", "<u2")])
 _OFFSET = np.dtype([("offset", "<f4"), ("unused", "<u2")])
 
@@ -67,7 +82,12 @@ def ahead(number: int, of: int) -> int:
     return (number - of + 0x8000) % 0x10000 - 0x8000
 
 
-def _paged(data: bytes) -> bytes:
+def run_tag(run: int) -> int:
+    """A run's number in 16 bits, and never zero."""
+    return 1 + run % 0xFFFF
+
+
+def paged(data: bytes) -> bytes:
     return data + bytes(-len(data) % PAGE)
 
 
@@ -79,7 +99,7 @@ def _split(body: bytes, sizes: list[int], last_optional: bool = False) -> list[b
 
 
 def _pack_flags(flags: Flags | None) -> tuple[bytes, ...]:
-    return () if flags is None or not flags.any() else (_paged(np.packbits(flags, bitorder="little").tobytes()),)
+    return () if flags is None or not flags.any() else (paged(np.packbits(flags, bitorder="little").tobytes()),)
 
 
 def _unpack_flags(data: bytes, count: int) -> Flags:
@@ -87,19 +107,26 @@ def _unpack_flags(data: bytes, count: int) -> Flags:
     return np.unpackbits(bits, count=count, bitorder="little").astype(bool)
 
 
-def encode_command(sequence: int, command: Command) -> Packet:
+def encode_command(sequence: int, command: Command, mark: RunMark = _NO_MARK) -> Packet:
     mode, *values = command.setpoint
-    in_range = [value if abs(value) < 1e38 else math.copysign(math.inf, value) for value in values]
-    head = _COMMAND.pack(sequence, mode, command.contactor, *in_range)
+    first, *bounds = [value if abs(value) < 1e38 else math.copysign(math.inf, value) for value in values]
+    head = _COMMAND.pack(sequence, mode, command.contactor, mark.tag, first, mark.events_heard, *bounds)
     return Packet(Kind.COMMAND, (head, *_pack_flags(command.balancing)))
 
 
 def decode_command(body: bytes, series: int) -> tuple[int, Command]:
     head, bits = _split(body, [_COMMAND.size, math.ceil(series / 8)], last_optional=True)
-    sequence, mode, contactor, *values = _COMMAND.unpack(head)
+    sequence, mode, contactor, _, value, _, *bounds = _COMMAND.unpack(head)
+    values = value, *bounds
     if mode > max(Mode) or contactor > max(Contactor) or not (setpoint := Setpoint(Mode(mode), *values)).is_sound():
         raise Malformed("its mode, contactor or setpoint is out of range")
     return sequence, Command(setpoint, Contactor(contactor), _unpack_flags(bits, series) if bits else None)
+
+
+def decode_mark(body: bytes) -> RunMark:
+    """Of a command that `decode_command` has taken."""
+    fields = _COMMAND.unpack_from(body)
+    return RunMark(fields[3], fields[5])
 
 
 def encode_request(request: Request) -> Packet:
@@ -113,7 +140,7 @@ def decode_request(body: bytes) -> Request:
 def encode_sample(sequence: int, last_command: int, raw: RawSample) -> Packet:
     counts, series = np.where(raw.counts < 0, NO_COUNT, raw.counts).astype("<u2"), len(raw.bleeding)
     head = _SAMPLE.pack(sequence, raw.time_us % 2**32, last_command, raw.flags, counts[0])
-    readings = (_paged(counts[1 : 1 + series].tobytes()), _paged(counts[1 + series :].tobytes()))
+    readings = (paged(counts[1 : 1 + series].tobytes()), paged(counts[1 + series :].tobytes()))
     return Packet(Kind.SAMPLE, (head, *readings, *_pack_flags(raw.bleeding)))
 
 
@@ -131,10 +158,11 @@ def encode_hello(greeting: Greeting) -> Packet:
     hello = greeting.hello
     scales, offsets = np.zeros(len(hello.scale), _SCALE), np.zeros(len(hello.scale), _OFFSET)
     scales["scale"], scales["top"], offsets["offset"] = hello.scale, hello.top, hello.offset
+    spare = _SIMULATED if greeting.simulated else (b"", b"")
     head = _HELLO.pack(
         *(VERSION, greeting.lockstep, hello.series, hello.sensors, hello.parallel, hello.period_us),
-        *(hello.watchdog_ms, hello.bleed_ohm, greeting.next_sample, greeting.last_command),
-        *(hello.scale[0], hello.top[0], hello.offset[0]),
+        *(hello.watchdog_ms, hello.bleed_ohm, greeting.next_sample, greeting.last_command, spare[0]),
+        *(hello.scale[0], hello.top[0], hello.offset[0], spare[1]),
     )
     parts = (slice(1, 1 + hello.series), slice(1 + hello.series, None))
     return Packet(Kind.HELLO, (head, *(table[part].tobytes() for part in parts for table in (scales, offsets))))
@@ -155,4 +183,4 @@ def decode_hello(body: bytes) -> Greeting:
         raise Malformed("a calibration is zero or not finite")
     calibration = scales["scale"].astype(float), offsets["offset"].astype(float), scales["top"].astype(np.int64)
     hello = Hello(series, parallel, sensors, period_us, watchdog_ms, bleed_ohm, *calibration)
-    return Greeting(hello, lockstep, *numbers[:2])
+    return Greeting(hello, lockstep, numbers[0], numbers[1], (numbers[2], numbers[-1]) == _SIMULATED)

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 import cells
 from cells.support.arrays import Floats
 from hal.bench import Bench, BenchInfo
@@ -46,11 +44,7 @@ class SimBench(Bench):
 
     def _read(self) -> Sample:
         raw = self._rig.tick()
-        if self._rig.unplugged:
-            return Sample(
-                raw.time_us / 1e6, math.nan, np.full(self.info.series, math.nan), np.full(self.info.sensors, math.nan)
-            )
-        return self._calibration.sample(raw)
+        return self._calibration.no_readings(raw.time_us) if self._rig.unplugged else self._calibration.sample(raw)
 
     def _write(self, command: Command) -> None:
         self._rig.apply(command)

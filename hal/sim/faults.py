@@ -42,9 +42,10 @@ class Fault(Settings):
     def is_over(self, time_s: float) -> bool:
         return self.duration is not None and time_s >= self.at + self.duration - 1e-9
 
-    def require_fit(self, series: int) -> None:
+    def require_fit(self, series: int, served: bool = False) -> None:
         if (cell := getattr(self, "cell", None) or 0) > series:
-            raise InputError(f"it is on cell {cell}, but the pack has {series}. Set series = {cell} or more.")
+            way_out = f"Start `bms serve` with --series {cell}" if served else f"Set series = {cell}"
+            raise InputError(f"it is on cell {cell}, but the pack has {series}. {way_out} or more.")
 
     def __str__(self) -> str:
         details = self.model_dump(exclude={"kind", "at", "duration"}, exclude_none=True)
@@ -244,6 +245,13 @@ class Schedule:
                 self.active = [entry for entry in self.active if entry[0] is not fault]
                 fault.switch(self._target, False)
                 self.pending_events.append(f"{fault} ends")
+
+    def clear(self) -> None:
+        """Undo those in force, and forget them all."""
+        for fault, _ in self.active:
+            fault.switch(self._target, False)
+        self.waiting, self.active, self.began_s = [], [], {}
+        self.pending_events.clear()
 
     def distort(self, time_s: float, readings: Floats) -> list[slice]:
         """Returns the channels that are frozen, noise and all."""

@@ -26,11 +26,16 @@ class Rig:
     """It is also the bench's `Simulation` interface."""
 
     def __init__(self, cell: Cell, options: SimOptions) -> None:
-        self._options, period_us = options, round(options.period_s * 1e6)
-        for_cells, for_noise, for_sensors = np.random.default_rng(options.seed).spawn(3)
+        self._options, self._own_model = options, cell.name if options.is_own_model(cell) else None
         if isinstance(true_cell := options.true_cell or cell, str):
             true_cell = load(true_cell if true_cell in names() else options.folder / true_cell)
-        cell = true_cell
+        self._cell = true_cell
+        self.require_link_fit: Callable[[LinkFault], None] = _refuse_link_fault  # whatever owns a link replaces it
+        self._build()
+
+    def _build(self) -> None:
+        cell, options, period_us = self._cell, self._options, round(self._options.period_s * 1e6)
+        for_cells, for_noise, for_sensors = np.random.default_rng(options.seed).spawn(3)
         self.plant = (P2dPlant if options.plant == "pybamm" else Plant)(cell, options, for_cells)
         series, parallel = self.plant.series, self.plant.parallel
         self._adc = Adc(options.adc, cell, series, parallel, for_noise, for_sensors if options.realistic else None)
@@ -56,7 +61,7 @@ class Rig:
         self._target = FaultTarget(self.plant, cell.capacity_ah * parallel)
         self._faults, self._heard_us = Schedule(self._target), 0
         self.pending_events = self._faults.pending_events
-        self.require_link_fit: Callable[[LinkFault], None] = _refuse_link_fault  # whatever owns a link replaces it
+        self.fault_clock_shift_s = 0.0  # a host's clock goes on while its link is lost, and faults are timed by it
         self.prepare(None, None)
 
     @property
@@ -69,10 +74,31 @@ class Rig:
         options = self._options
         if start_soc is None or (not insist and (options.start_soc is not None or options.cells.soc)):
             start_soc = options.start_soc
-        ambient_c = ambient_c if options.ambient_c is None else options.ambient_c
-        self.plant.start(start_soc, ROOM_TEMPERATURE_C if ambient_c is None else ambient_c)
+        self.plant.start(start_soc, self._ambient_c(ambient_c))
         listed = start_soc is None and options.cells.soc
         self._start_soc = float(np.mean(options.cells.soc)) if listed else 1.0 if start_soc is None else start_soc
+
+    def restart(self, start_soc: float | None, ambient_c: float | None, insist: bool, resumed: bool) -> None:
+        """For a server's next run: no faults, and the clock at zero. With a start, all is as in a new rig."""
+        if start_soc is not None:
+            self._build()
+            self.prepare(start_soc, ambient_c, insist)
+            return
+        self.clear_faults()
+        self._ticks = self._heard_us = 0
+        self.set_ambient(self._ambient_c(ambient_c))
+        if ambient_c is not None and not resumed:
+            self.plant.cells["temperature_c"] = self._ambient_c(ambient_c)
+
+    def description(self) -> dict[str, Any]:
+        """The settings that come before a scenario's, and the name of the cell if it is exactly that cell's model."""
+        options = self._options
+        listed_soc = float(np.mean(options.cells.soc)) if options.cells.soc else None
+        start_soc = listed_soc if options.start_soc is None else options.start_soc
+        return {"start_soc": start_soc, "ambient_c": options.ambient_c, "own_model": self._own_model}
+
+    def _ambient_c(self, stated_c: float | None) -> float:
+        return next(each for each in (self._options.ambient_c, stated_c, ROOM_TEMPERATURE_C) if each is not None)
 
     def set_ambient(self, ambient_c: float) -> None:
         self.plant.set_ambient(ambient_c)
@@ -99,11 +125,18 @@ class Rig:
         self._faults.distort(time_s, readings)
         return trace, self._adc.without_noise(readings)
 
-    def inject(self, fault: Fault) -> None:
+    def require_fit(self, fault: Fault) -> None:
         fault.require_fit(self.plant.series)
         if isinstance(fault, LinkFault):
             self.require_link_fit(fault)
+
+    def inject(self, fault: Fault) -> None:
+        self.require_fit(fault)
         self._faults.waiting.append(fault)
+
+    def clear_faults(self) -> None:
+        self._faults.clear()
+        self.fault_clock_shift_s = 0.0
 
     @property
     def link_faults(self) -> list[LinkFault]:
@@ -135,8 +168,9 @@ class Rig:
     def tick(self) -> RawSample:
         """Advance the cells, apply the latest command, then sample."""
         time_us, faults = self._ticks * self.hello.period_us, self._faults
+        fault_time_s = time_us / 1e6 + self.fault_clock_shift_s
         if faults.waiting or faults.active:
-            faults.advance(time_us / 1e6)
+            faults.advance(fault_time_s)
             if self.unplugged and time_us - self._heard_us >= 1000 * self.hello.watchdog_ms:
                 self.trip_watchdog()
         setpoint, contactor, balancing = self._command
@@ -158,7 +192,7 @@ class Rig:
         self.contactor_closed, self.true_current_a = closed, self._readings.item(0)
         flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
         self._ticks += 1
-        frozen = faults.distort(time_us / 1e6, self._readings) if faults.active else ()
+        frozen = faults.distort(fault_time_s, self._readings) if faults.active else ()
         return RawSample(time_us, self._adc.convert(self._readings, frozen), flags, bleeding)
 
 

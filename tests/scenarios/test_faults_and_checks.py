@@ -10,13 +10,13 @@ import bms
 import hal
 import scenarios
 from cells import InputError
-from hal.sim.faults import KINDS
+from hal.sim.faults import KINDS, LinkFault
 
 EXAMPLES = ROOT / "examples" / "faults"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [name for name, kind in KINDS.items() if not issubclass(kind, LinkFault)])
 def test_each_faults_example_passes_and_fails_with_its_protection_off(cli, kind):
     path = EXAMPLES / f"{kind}.toml"
     scenario = scenarios.load(path)

@@ -41,9 +41,9 @@ def test_across_two_processes_lock_step_equals_sim(cli, on):
         )
     assert (linked.status, "ARMED: 3s1p nca-18650" in linked.err, "2.5 to 4.2 V" in linked.err) == (0, True, True)
     ours, theirs = read_samples("sim"), read_samples("link")
-    assert theirs.dtype.names == tuple(name for name in ours.dtype.names if "soc_ref" not in name)
-    for name in theirs.dtype.names:
-        np.testing.assert_array_equal(theirs[name], ours[name])
+    assert theirs.dtype.names == ours.dtype.names
+    for name in theirs.dtype.names:  # the true SOC travels as an f32, which may change its last written digit
+        np.testing.assert_allclose(theirs[name], ours[name], rtol=0, atol=1.1e-6 * ("soc_ref" in name))
 
 
 @pytest.mark.parametrize("on", ["serial", "can"])

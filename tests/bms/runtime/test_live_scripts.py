@@ -52,7 +52,7 @@ def test_a_yielded_step_is_checked_before_any_of_it_is_applied(step, cause):
 
     with served("serial", CELL, lockstep=True, start_soc=0.5) as (address, rig):
         with pytest.raises(InputError, match=cause):
-            run(address, script)
+            run(address, script, bench={"as_hardware": isinstance(step, dict)})
         wait_for(lambda: rig._command == Command())
         assert rig.plant.soc == pytest.approx(0.5 - 2 * 8.5 / 7200, abs=1.1 / 7200)
 
@@ -229,9 +229,11 @@ def test_one_suite_serves_the_simulation_and_a_bench_and_fails_in_the_checks_wor
     assert [each.attrib for each in ElementTree.parse(tmp_path / "a.xml").iter("property")] == [
         {"name": "Time", "value": "3 s"}
     ]
-    with served("serial", nca, lockstep=True, start_soc=0.5) as (address, rig):
+    with served("serial", nca, lockstep=True, series=3) as (address, rig):
         flags = "--bms-bench", address, "--bms-cell", "nca-18650"
         assert ("4 failed" in run_pytest(tmp_path, *flags), rig._ticks) == (True, 0)
         armed = run_pytest(tmp_path, *flags, "--bms-arm", "--bms-out", "kept")
-    assert "1 failed, 2 passed, 1 skipped" in armed, armed
+        (tmp_path / "lab.toml").write_text(f'kind = "serial"\naddress = "{address[7:]}"\nas_hardware = true')
+        in_the_lab = run_pytest(tmp_path, "--bms-bench", "lab.toml", *flags[2:], "--bms-arm", "-k", "lost_sensor")
+    assert ("1 failed, 3 passed" in armed, "1 skipped" in in_the_lab) == (True, True), armed + in_the_lab
     assert len(list((tmp_path / "kept").iterdir())) == 4
