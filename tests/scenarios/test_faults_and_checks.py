@@ -139,7 +139,7 @@ def test_a_mistake_is_named_before_the_run(keys, cause):
 def test_a_real_bench_refuses_faults_and_checks_of_the_truth(nca, keys, cause):
     with (
         served("serial", nca, True) as (address, _),
-        hal.open_bench(address) as bench,
+        hal.open_bench(address, as_hardware=True) as bench,
         pytest.raises(InputError, match=cause),
     ):
         bms.run(scenarios.Scenario("a", ["Rest for 1 s"], **keys), bench, cell=nca, arm=True)
