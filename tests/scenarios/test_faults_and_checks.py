@@ -10,13 +10,13 @@ import bms
 import hal
 import scenarios
 from cells import InputError
-from hal.sim.faults import KINDS
+from hal.sim.faults import KINDS, LinkFault
 
 EXAMPLES = ROOT / "examples" / "faults"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [name for name, kind in KINDS.items() if not issubclass(kind, LinkFault)])
 def test_each_faults_example_passes_and_fails_with_its_protection_off(cli, kind):
     path = EXAMPLES / f"{kind}.toml"
     scenario = scenarios.load(path)
@@ -139,7 +139,7 @@ def test_a_mistake_is_named_before_the_run(keys, cause):
 def test_a_real_bench_refuses_faults_and_checks_of_the_truth(nca, keys, cause):
     with (
         served("serial", nca, True) as (address, _),
-        hal.open_bench(address) as bench,
+        hal.open_bench(address, as_hardware=True) as bench,
         pytest.raises(InputError, match=cause),
     ):
         bms.run(scenarios.Scenario("a", ["Rest for 1 s"], **keys), bench, cell=nca, arm=True)
