@@ -54,6 +54,7 @@ nav:
       - boards.md
       - instruments.md
       - can.md
+      - emulating-can.md
       - safety.md
       - protocol.md
       - pack.md

@@ -1,23 +1,33 @@
 """The keys of a pack file: a user's changes to how the pack manager works."""
 
-from typing import Annotated, Any, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from bms.pack.balancing import BalancingSettings
 from bms.pack.contactor import ContactorSettings
 from bms.pack.faults.monitor import RuleSettings
 from bms.pack.faults.tolerance import ToleranceSettings
 from bms.pack.limits import LimitSettings
-from cells.support.settings import Seconds, Settings, format_version
+from cells.support.errors import InputError, located
+from cells.support.files import PathLike
+from cells.support.settings import Seconds, Settings, format_version, read_toml
 
 
 class BroadcastSettings(Settings):
     address: str | None = None  # INTERFACE:CHANNEL; with none, nothing is sent
     protocol: Literal["native", "pylontech"] = "native"
+    mapping: Path | None = None  # a bench file, as whose device the pack is announced
     period_s: Seconds = Field(default=1.0, gt=0)
     bitrate: int = Field(default=500_000, gt=0)
     driver: dict[str, Any] = {}  # noqa: RUF012
+
+    @model_validator(mode="after")
+    def _one_protocol(self) -> Self:
+        if self.mapping and self.protocol != "native":
+            raise InputError(f"a mapping takes the place of a protocol, so leave out protocol = {self.protocol!r}.")
+        return self
 
 
 class ArmingSettings(Settings):
@@ -37,3 +47,17 @@ class PackSettings(Settings):
     balancing: BalancingSettings = BalancingSettings()
     strategies: dict[int, str] = {}  # by cell number, in place of the first estimator  # noqa: RUF012
     broadcast: BroadcastSettings = BroadcastSettings()
+
+    @classmethod
+    def read(cls, path: PathLike) -> Self:
+        content = read_pack_file(path)
+        with located(path):
+            return cls.parse(content)
+
+
+def read_pack_file(path: PathLike) -> dict[str, Any]:
+    """Its keys, with a path that is relative to the file made good from any folder."""
+    keys = read_toml(path)
+    if isinstance(table := keys.get("broadcast"), dict) and isinstance(table.get("mapping"), str):
+        table["mapping"] = str(Path(path).absolute().parent / table["mapping"])
+    return keys

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,8 +19,11 @@ from cells.support.errors import InputError
 from cells.support.events import Event
 from hal import BenchError
 from hal.broadcast import native, pylontech
+from hal.broadcast.mapping import SendMapping, read_mapping
+from hal.broadcast.outlets import ByBenchClock, ByWallClock, EachReport, Outlet
 from hal.broadcast.report import PackReport
-from hal.links.can import CanLink
+from hal.devices.can_device import DbcOptions
+from hal.links.can import CanLink, Frame, with_fd
 
 _OLDEST_S = 1.0  # of wall time: a report that has waited longer is dropped, since its limits may no longer hold
 _RETRY_S, _PATIENCE_S = 2.0, 3.0
@@ -32,29 +35,50 @@ _HUNG = f"the bus has taken nothing for {_PATIENCE_S:g} s."
 class Broadcaster:
     """A bus that fails or takes nothing is a warning, and is opened again now and then."""
 
-    def __init__(self, manager: PackManager, live: bool) -> None:
+    def __init__(self, manager: PackManager, live: bool, bench_options: object = None) -> None:
         self._manager, self._settings = manager, manager.settings.broadcast
-        bench, address = manager.bench, str(self._settings.address)
-        self._frames = pylontech.frames if self._settings.protocol == "pylontech" else native.frames
-        if self._frames is pylontech.frames:
-            if bench.series * manager.cell.limits.max_voltage_v > pylontech.HIGHEST_V:
-                raise InputError(
-                    f"Pylontech frames carry up to {pylontech.HIGHEST_V:.0f} V, and this pack goes higher."
-                )
-            if not (bench.sensors and bench.measures_current):
-                raise InputError(f"Pylontech frames need a current and a temperature, and {bench.name} lacks one.")
-        else:
-            native.load()
-        send_only = True
-        self._open = partial(CanLink, address, self._settings.bitrate, self._settings.driver, send_only)
-        self._link: CanLink | None = self._open()
-        self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
-        self._events = deque[Event]()  # from the worker's thread to the loop's
+        bench, address, driver = manager.bench, str(self._settings.address), self._settings.driver
         # Whatever listens on a real bus lives in real time, even if the cells are simulated.
         self._slowed = self.is_real(address) and not bench.real_time
+        self._mapping = self._read_mapping(bench_options)
+        self._outlet_on: Callable[[CanLink], Outlet]
+        if mapping := self._mapping:
+            driver = with_fd(address, driver, any(message.encoder.is_fd for message in mapping.messages))
+            kind = ByWallClock if bench.real_time or self._slowed else ByBenchClock
+            self._outlet_on = partial(kind, mapping=mapping, lasts_s=bench.period_s + _OLDEST_S)
+        else:
+            self._outlet_on = partial(EachReport, frames=self._protocol())
+        send_only = True
+        self._open_link = partial(CanLink, address, self._settings.bitrate, driver, send_only)
+        self._outlet: Outlet | None = self._outlet_on(self._open_link())
+        self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
+        self._events = deque[Event]()  # from the worker's thread to the loop's
         self._last: PackReport | None = None
-        self._due_s = self._wall_less_bench_s = -math.inf
+        self._last_s = self._due_s = self._wall_less_bench_s = -math.inf
         self._closed = False
+
+    def _protocol(self) -> Callable[[PackReport], list[Frame]]:
+        bench = self._manager.bench
+        if self._settings.protocol == "native":
+            native.load()
+            return native.frames
+        if bench.series * self._manager.cell.limits.max_voltage_v > pylontech.HIGHEST_V:
+            raise InputError(f"Pylontech frames carry up to {pylontech.HIGHEST_V:.0f} V, and this pack goes higher.")
+        if not (bench.sensors and bench.measures_current):
+            raise InputError(f"Pylontech frames need a current and a temperature, and {bench.name} lacks one.")
+        return pylontech.frames
+
+    def _read_mapping(self, bench_options: object) -> SendMapping | None:
+        settings = self._settings
+        if settings.mapping is None:
+            return None
+        period_s = settings.period_s if "period_s" in settings.model_fields_set else None
+        mapping = read_mapping(settings.mapping, self._manager.bench, period_s)
+        if isinstance(bench_options, DbcOptions) and bench_options.address == settings.address:
+            mapping.require_unread_by(bench_options)
+        if self.is_real(settings.address):
+            mapping.warn_of_load(settings.bitrate)
+        return mapping
 
     @staticmethod
     def is_real(address: str | None) -> bool:
@@ -64,8 +88,7 @@ class Broadcaster:
         manager, last = self._manager, self._last
         if self._worker.stalled_s > _PATIENCE_S:
             self._warn(_HUNG)
-        while self._events:
-            manager.events.append(self._events.popleft())
+        self._hand_over_events()
         # The contactor's feedback lags a command to close, and the status lags a command to open.
         opened = manager.bench.actuator and manager.states.state is not State.RUN
         limits = Limits() if opened or manager.sensors.last_seen_open else status.limits
@@ -75,10 +98,11 @@ class Broadcaster:
             if last is None:
                 self._wall_less_bench_s = time.monotonic() - status.time_s
             time.sleep(max(status.time_s + self._wall_less_bench_s - time.monotonic(), 0.0))
-        self._due_s = status.time_s + self._settings.period_s - manager.bench.period_s / 2
-        self._last, manager.sent.limits = self._report(status, limits), limits
+        if not self._mapping:  # whose messages have cycle times of their own, and take every sample
+            self._due_s = status.time_s + self._settings.period_s - manager.bench.period_s / 2
+        self._last, self._last_s, manager.sent.limits = self._report(status, limits), status.time_s, limits
         if self._worker.backlog < _MOST_WAITING:
-            self._worker.submit(partial(self._send, self._last, time.monotonic() + _OLDEST_S))
+            self._worker.submit(partial(self._send, self._last, self._last_s, time.monotonic() + _OLDEST_S))
 
     def withdraw_forbidden(self) -> None:
         """Tell of a new trip at once, without waiting for the estimator that the next status needs."""
@@ -98,15 +122,21 @@ class Broadcaster:
             self._worker.submit(self._drop_link)
             if not self._worker.drain(_PATIENCE_S):
                 self._warn(_HUNG)
-            self._manager.events += self._events
+            self._hand_over_events()
 
-    def _send(self, report: PackReport, expires_s: float) -> None:
+    def _hand_over_events(self) -> None:
+        while self._mapping and self._mapping.warnings:
+            self._events.append({"kind": "alert", "message": self._mapping.warnings.popleft()})
+        while self._events:
+            self._manager.events.append(self._events.popleft())
+
+    def _send(self, report: PackReport, time_s: float, expires_s: float) -> None:
         now_s = time.monotonic()
         if now_s > expires_s or (now_s < self._retry_s and math.isfinite(expires_s)):
             return
         try:
-            self._link = self._link or self._open()
-            self._link.write(self._frames(report))
+            self._outlet = self._outlet or self._outlet_on(self._open_link())
+            self._outlet.send(report, time_s)
         except BenchError as failure:
             self._drop_link()  # with it go the old frames in its queue
             self._retry_s = time.monotonic() + _RETRY_S
@@ -128,12 +158,12 @@ class Broadcaster:
             manager = self._manager
             zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ways for unit in "aw"}
             report = replace(self._last, state=manager.states.state.value, trips=manager.protection.trips, **zeros)
-            self._worker.submit(partial(self._send, report, math.inf))
+            self._worker.submit(partial(self._send, report, self._last_s, math.inf))
 
     def _drop_link(self) -> None:
-        link, self._link = self._link, None
-        if link:
-            link.close()
+        outlet, self._outlet = self._outlet, None
+        if outlet:
+            outlet.close()
 
     def _report(self, status: Status, limits: Limits) -> PackReport:
         manager = self._manager

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bms.pack.settings import PackSettings
+from bms.pack.settings import PackSettings, read_pack_file
 from cells.support.errors import InputError, located, unknown
-from cells.support.settings import merged, read_toml
+from cells.support.settings import merged
 
 
 @dataclass
@@ -39,7 +39,7 @@ def read_changes(settings: Sequence[str] | None, estimators: Sequence[str], pack
     changes = Changes()
     if pack_file:
         PackSettings.read(pack_file)  # so that an error names the file
-        changes.pack = read_toml(pack_file)
+        changes.pack = read_pack_file(pack_file)
     # A strategy that only some cells have can be tuned too.
     by_cell = [text.partition("=")[2].strip(" \"'") for text in settings or () if text.startswith("strategies.")]
     estimators = [*estimators, *changes.pack.get("strategies", {}).values(), *by_cell]

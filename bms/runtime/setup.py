@@ -141,7 +141,9 @@ class Setup:
 
         with ExitStack() as stack:
             broadcaster = (
-                stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
+                stack.enter_context(closing(Broadcaster(manager, live, bench.options)))
+                if manager.settings.broadcast.address
+                else None
             )
             parts = open_folder, state_file, controller.check_suite, live, controller.journal_lines
             recorder = Recorder(manager, bench.has_reference, heading, *parts)

@@ -10,7 +10,7 @@ from hal.broadcast.report import PackReport
 from hal.devices.dbc import load_dbc
 from hal.links.can import Frame
 
-_STATES = ("standby", "precharge", "run", "fault")
+STATES = ("standby", "precharge", "run", "fault")
 
 
 @cache
@@ -34,7 +34,7 @@ def frames(report: PackReport) -> list[Frame]:
     faults = {f"Trip_{name.replace('-', '_')}": 1 for name in report.trips}
     faults |= {f"Warn_{name.replace('-', '_')}": 1 for name in report.warnings}
     messages: dict[str, Mapping[str, float]] = {
-        "PackState": {"State": _STATES.index(report.state), **faults},
+        "PackState": {"State": STATES.index(report.state), **faults},
         "PackValues": {"PackVoltage": report.voltage_v, "PackCurrent": report.current_a, "PackSoc": 100 * report.soc},
         "PackCurrentLimits": {
             "DischargeCurrentLimit": report.discharge_limit_a,

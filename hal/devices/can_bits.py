@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from hal.devices.dbc import Message, Signal
 
 _FLOATS = {16: ">e", 32: ">f", 64: ">d"}
+_LARGEST_FLOATS = {16: 65504.0, 32: 3.4e38, 64: 1e300}
 
 
 def bits_of(signal: Signal) -> set[int]:
@@ -28,6 +29,29 @@ def raw_value(signal: Signal, data: bytes) -> float | None:
     if signal.is_float:
         return float(struct.unpack(_FLOATS[length], count.to_bytes(length // 8))[0])
     return count - (1 << length) if signal.is_signed and count >> length - 1 else count
+
+
+def count_range(signal: Signal, signed: bool) -> tuple[float, float]:
+    """The lowest and the highest raw value that its field holds."""
+    if signal.is_float:
+        return -_LARGEST_FLOATS[signal.length], _LARGEST_FLOATS[signal.length]
+    size: int = 1 << signal.length
+    return (-size // 2, size // 2 - 1) if signed else (0, size - 1)
+
+
+def as_bits(signal: Signal, raw: float) -> int:
+    """The field's content for a raw value."""
+    if signal.is_float:
+        largest = _LARGEST_FLOATS[signal.length]
+        return int.from_bytes(struct.pack(_FLOATS[signal.length], min(max(raw, -largest), largest)))
+    return int(int(raw) % (1 << signal.length))
+
+
+def shift_of(signal: Signal, length: int) -> int:
+    """Where its lowest bit is, in `length` bytes taken as a number in its own byte order. Negative if it is beyond."""
+    little = signal.byte_order == "little_endian"
+    spare: int = 8 * length - (signal.start if little else signal.start ^ 7) - signal.length
+    return int(signal.start) if little and spare >= 0 else spare
 
 
 def is_sound(signal: Signal) -> bool:

@@ -123,11 +123,7 @@ class DbcDecoder:
             self.collector.counts["frames too short for their mapped signals"] += 1
         for reader, raw in due:
             if raw is not None:
-                record = {
-                    signal.name: count * signal.scale + signal.offset
-                    for signal in reader.channel.beside
-                    if is_selected(signal, pages) and (count := raw_value(signal, data)) is not None
-                }
+                record = reader.channel.record(data, pages)
                 self._take(reader, record | {reader.channel.tap.signal: reader.value(raw)})
 
     def _take(self, reader: SignalReader, record: Mapping[str, float]) -> None:

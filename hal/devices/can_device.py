@@ -11,9 +11,10 @@ from cells.support.settings import Seconds
 from hal.devices.can_decoder import DbcDecoder
 from hal.devices.can_layout import CanLayout
 from hal.devices.can_map import CanMaps
+from hal.devices.can_send_map import DutMap, SendMap
 from hal.devices.mapping import Name
 from hal.devices.sensed import SensedBench, SensedOptions, Source
-from hal.links.can import CanLink
+from hal.links.can import CanLink, with_fd
 from hal.messages import Sample
 
 _SETTLING_S = 2.0  # a device that is starting up flags its readings as invalid
@@ -27,6 +28,9 @@ class DbcOptions(SensedOptions, CanMaps):
     log_frames_per_s: float | None = Field(default=None, gt=0)  # for a log that has no times
     period_s: Seconds = Field(default=0.1, ge=0.005, le=600)
     accept_unseen_cells: bool = False  # something else protects each cell of a pack that gives only its total
+    # These two have no bearing on what is read, so a run's record leaves them out.
+    send: SendMap = Field(default=SendMap(), exclude=True)
+    dut: DutMap = Field(default=DutMap(), exclude=True)
 
     def decoder(self) -> DbcDecoder:
         return DbcDecoder(CanLayout(self))
@@ -50,9 +54,8 @@ class _CanSource(Source):
         if options.address is None:
             raise InputError("the key address is missing. Add it, such as address = 'socketcan:can0'.")
         frames = [channel.carrier.message for channel in self._decoder.layout.channels if not channel.carrier.reply]
-        # SocketCAN hands CAN FD frames only to those who ask for them.
-        needs_fd = options.address.startswith("socketcan:") and any(message.length > 8 for message in frames)
-        self._link = CanLink(options.address, options.bitrate, ({"fd": True} if needs_fd else {}) | options.driver)
+        is_fd = any(message.length > 8 or message.is_fd for message in frames)
+        self._link = CanLink(options.address, options.bitrate, with_fd(options.address, options.driver, is_fd))
         self.name, self.collector = f"can:{options.address}", self._decoder.collector
         self.measures_current, self._link.counts = options.current is not None, self.collector.counts
         self._told, self._first_s = set[str](), math.inf

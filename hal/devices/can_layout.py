@@ -1,13 +1,13 @@
 """Which signal of which message holds each of a CAN device's channels. It reads no frame."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cells.support.errors import InputError, located, unknown
 from hal.bench import MOST_CELLS
-from hal.devices.can_bits import bits_of, is_sound
+from hal.devices.can_bits import bits_of, is_selected, is_sound, raw_value
 from hal.devices.can_map import HIGHEST, LOWEST, PACK, CanMaps, Table
 from hal.devices.dbc import Message, Signal, load_dbc
 from hal.devices.isotp import Reply
@@ -37,6 +37,14 @@ class Channel(NamedTuple):
     tap: Tap
     beside: tuple[Signal, ...]  # its index and its validity flags
 
+    def record(self, data: bytes, pages: Mapping[str, float | None]) -> dict[str, float]:
+        """Its index and its flags, as a frame has them."""
+        return {
+            signal.name: count * signal.scale + signal.offset
+            for signal in self.beside
+            if is_selected(signal, pages) and (count := raw_value(signal, data)) is not None
+        }
+
 
 _Match = tuple[Carrier, Signal, str]  # with the digits that a * stands for
 
@@ -45,6 +53,7 @@ class CanLayout:
     """A bench file's tables, looked up in its DBC files and replies.
 
     Attributes:
+        carriers: Every message and reply.
         channels: One for each mapped signal.
         series: The cells in series, seen or not.
         sensors: The temperatures.
@@ -57,7 +66,7 @@ class CanLayout:
         self._unread: dict[str, str] = {}  # by their places, the DBC lines that could not be read
         published = self._published(maps)
         bundled = load_dbc(path).messages if (path := maps.bundled_dbc) else []
-        self._carriers = [
+        self.carriers = [
             *published,
             *(Carrier(message.name, message) for message in bundled),
             *(Carrier((message := reply.message()).name, message, reply) for reply in maps.replies),
@@ -77,6 +86,11 @@ class CanLayout:
     def only_total(self) -> bool:
         """Whether it gives no cell's own voltage."""
         return self.series > 1 and not (self.gives("voltage") or self.gives(LOWEST))
+
+    def look_up(self, gives: str, table: Table, unit: str) -> list[Channel]:
+        """The channels of a table that the layout does not keep. `unit` is ours, or empty for a plain number."""
+        found = [match for pattern in table.settings.signal for match in self._find(pattern)]
+        return list(_channels(gives, table, unit, found, len(found)))
 
     def _published(self, maps: CanMaps) -> list[Carrier]:
         """The messages of the user's files. An exact repeat is left out, and any other repeat of a name is numbered."""
@@ -106,19 +120,7 @@ class CanLayout:
                 f"sends only its total or its extreme cells, write [{PACK}], or [{LOWEST}] and [{HIGHEST}]."
             )
         count = channel_count(quantity, settings, found, series if gives == quantity else None)
-        for position, match in enumerate(found if quantity == "voltage" else found[:count]):
-            if match is None:
-                continue
-            carrier, signal, digits = match
-            unit = conversion(settings.unit or signal.unit, UNITS[quantity], signal.name)
-            index = settings.index and _beside(carrier, settings.index)
-            valid = tuple((_beside(carrier, flag.replace("*", digits)), good) for flag, good in settings.valid.items())
-            tap = Tap(quantity, settings, signal.name, position, len(found), index, valid, unit)
-            beside = tuple(each for each in carrier.message.signals if each.name in (index, *dict(valid)))
-            for each in signal, *beside:
-                if not is_sound(each):
-                    raise InputError(f"{each.name} has a place, length or scale that no signal can have. Correct it.")
-            self.channels.append(Channel(gives, table, carrier, signal, tap, beside))
+        self.channels += _channels(gives, table, UNITS[quantity], found, len(found) if quantity == "voltage" else count)
         return count
 
     def _find(self, pattern: str) -> list[_Match | None]:
@@ -129,7 +131,7 @@ class CanLayout:
         form = re.compile(re.escape(pattern).replace(r"\*", r"(\d+)", 1))
         names = [
             (carrier, signal, f"{carrier.name}.{signal.name}" if "." in pattern else signal.name)
-            for carrier in self._carriers
+            for carrier in self.carriers
             for signal in carrier.message.signals
         ]
         found = {  # where an ID is defined twice with the same signal in it, either will do
@@ -189,6 +191,37 @@ class CanLayout:
                 "the two voltages are named like a pack's lowest and highest cell, but are read as a pack of two "
                 "cells. State how many it has: series = N"
             )
+
+
+def _channels(gives: str, table: Table, unit: str, found: list[_Match | None], count: int) -> Iterator[Channel]:
+    settings = table.settings
+    # A limit is in amps too, but the guesses about a current's sign are not for it.
+    quantity = next((name for name in UNITS if UNITS[name] == unit and not gives.endswith("_limit")), gives)
+    for position, match in enumerate(found[:count]):
+        if match is None:
+            continue
+        carrier, signal, digits = match
+        to_ours = conversion(settings.unit or signal.unit, unit, signal.name) if unit else (1.0, 0.0)
+        index = settings.index and _beside(carrier, settings.index)
+        valid = tuple((_beside(carrier, flag.replace("*", digits)), good) for flag, good in settings.valid.items())
+        tap = Tap(quantity, settings, signal.name, position, len(found), index, valid, to_ours)
+        beside = tuple(each for each in carrier.message.signals if each.name in (index, *dict(valid)))
+        for each in signal, *beside:
+            if not is_sound(each):
+                raise InputError(f"{each.name} has a place, length or scale that no signal can have. Correct it.")
+        yield Channel(gives, table, carrier, signal, tap, beside)
+
+
+def cells_per_signal(channels: list[Channel], series: int, stated: int | None) -> int:
+    """Of balancing signals. Each is one cell's if there are enough for that, and otherwise a bit mask."""
+    tap, lengths = channels[0].tap, [channel.signal.length for channel in channels]
+    width = stated or (1 if tap.group_size >= series and not tap.index else lengths[0])
+    if min(lengths[:-1], default=width) < width or (stated or 0) > lengths[0]:
+        raise InputError(f"not every signal has bits for {width} cells. Correct cells_per_signal.")
+    room = (tap.group_size - 1) * width + min(width, lengths[-1])
+    if room < series and not tap.index:
+        raise InputError(f"its signals have room for {room} cells, and there are {series}. Name the others too.")
+    return int(width)
 
 
 def _form(signal: Signal) -> tuple[object, ...]:

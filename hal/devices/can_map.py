@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import BeforeValidator, model_validator
 
@@ -42,6 +42,8 @@ class Table(NamedTuple):
 
 
 class CanMaps(BenchOptions):
+    needs_voltages: ClassVar[bool] = True
+
     dbc: Annotated[tuple[Path, ...], BeforeValidator(as_list)] = ()
     mapping: str | None = None  # a bundled one, which the file's own keys then change
     replies: tuple[Reply, ...] = ()
@@ -69,12 +71,12 @@ class CanMaps(BenchOptions):
             raise InputError(f"[{LOWEST}] and [{HIGHEST}] go together. Add the other.")
         if self.voltage and self.min_cell_voltage:
             raise InputError(f"[voltage] gives every cell, so leave out [{LOWEST}] and [{HIGHEST}].")
-        if not (self.voltage or self.pack_voltage or self.min_cell_voltage):
+        if self.needs_voltages and not (self.voltage or self.pack_voltage or self.min_cell_voltage):
             raise InputError(
                 f"the key voltage is missing. Add it, or for a pack that does not send each cell, [{PACK}] or "
                 f"[{LOWEST}] and [{HIGHEST}]."
             )
-        if not (self.voltage or self.series):
+        if self.needs_voltages and not (self.voltage or self.series):
             raise InputError("no table gives each cell's voltage, so state how many cells there are: series = N.")
         if self.min_cell_voltage and self.series == 1:
             raise InputError("one cell has no lowest and highest. Map it in [voltage], or correct series.")
@@ -83,8 +85,13 @@ class CanMaps(BenchOptions):
         return self
 
     @property
+    def bundled(self) -> dict[str, Any]:
+        """The keys of its `mapping`."""
+        return read_toml(_MAPPINGS / f"{self.mapping}.toml") if self.mapping else {}
+
+    @property
     def bundled_dbc(self) -> Path | None:
-        name = self.mapping and read_toml(_MAPPINGS / f"{self.mapping}.toml").get("dbc")
+        name = self.bundled.get("dbc")
         return _MAPPINGS / name if name else None
 
     def tables(self) -> dict[str, Table]:

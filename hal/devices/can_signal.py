@@ -8,7 +8,7 @@ from hal.devices.can_map import PACK
 
 _ORDINARY_VALUE = re.compile(r"(?i)\s*(zero\b.*|no[ _]?current|idle|valid|[-+]?[\d.]+\s*(m?[av]|amps?|volts?|°?c))\s*")
 _ERROR_CODES = 5 / 256  # J1939 and many others keep this much of a field's end for "error" and "not available"
-_MOST_LIKELY_A = 1500.0  # a current above this is more likely to be a negative one that was read as unsigned
+MOST_LIKELY_A = 1500.0  # a current above this is more likely to be a negative one that was read as unsigned
 _WRAP = 7 / 8  # of a field: no true current jumps by this much from one frame to the next
 _FULL_CELL_V = 3.6  # a field that cannot hold this is too small for a cell's voltage
 
@@ -20,6 +20,8 @@ class SignalReader:
         warnings: What it has had to assume so far, by topic.
         rejection: Why the last value was no reading, if it was none.
         revised: Whether it has changed its mind about the sign, so that earlier values may be wrong.
+        signed: Whether it reads the count as a two's complement.
+        no_value: The names of the counts that are no reading, by their bits.
     """
 
     def __init__(self, channel: Channel) -> None:
@@ -35,26 +37,39 @@ class SignalReader:
         if settings.no_value is not None:
             labels = dict.fromkeys(settings.no_value, "")
         # On a signed signal, authors write the same bits as 65535 or as -1.
-        self._no_value = {
+        self.no_value = {
             raw if signal.is_float else raw % self._size: label
             for raw, label in labels.items()
             if -self._size // 2 <= raw < self._size
         }
         # Only a count that starts from zero at zero can be a two's complement that was declared wrongly.
         sign_open = settings.signed is None and not (signal.is_float or signal.offset or any(settings.offset))
-        self._signed = signal.is_signed if settings.signed is None else settings.signed
-        self._may_be_signed = sign_open and not self._signed and channel.tap.quantity == "current"
+        self.signed = signal.is_signed if settings.signed is None else settings.signed
+        self._may_be_signed = sign_open and not self.signed and channel.tap.quantity == "current"
         # A range that ends well into the upper counts, but short of the last, was written for an unsigned signal.
         self._may_be_signed &= not (self._range[0] >= 0 and 0.51 < self._range[1] / self._size / signal.scale < 0.99)
         self._last_count: int | None = None
         if sign_open:
             self._correct_sign()
 
+    @property
+    def dbc_range(self) -> tuple[float, float]:
+        """The DBC's range, unless it was written for the other sign."""
+        fits = self.signed == self._signal.is_signed or self.signed == (self._range[0] < 0)
+        return self._range if fits else (-math.inf, math.inf)
+
+    def accepts(self, count: float) -> bool:
+        """Whether a count, with its sign, is within the range of readings."""
+        return self._is_reading(count, count * self._signal.scale + self._signal.offset)
+
     def value(self, raw: float) -> float:
         """In the signal's own unit. It is NaN if the count means "no value", and infinite if it is out of range."""
         signal = self._signal
+        if math.isnan(raw):
+            self.rejection = f"{signal.name} is not a number"
+            return math.nan
         count = raw if signal.is_float else raw % self._size
-        if (label := self._no_value.get(count)) is not None:
+        if (label := self.no_value.get(count)) is not None:
             self.rejection = (
                 f"{signal.name} is {count}, which the DBC names {label!r}. If that is a reading, write no_value = [] "
                 if label
@@ -64,9 +79,9 @@ class SignalReader:
         if self._may_be_signed:
             self._watch_sign(int(count))
         if not signal.is_float and count >= self._size // 2:
-            if self._signed != signal.is_signed and self._settings.signed is None:
+            if self.signed != signal.is_signed and self._settings.signed is None:
                 self._warn_of_sign()
-            count -= self._size * self._signed
+            count -= self._size * self.signed
         value: float = count * signal.scale + signal.offset
         if self._is_reading(count, value):
             self.rejection = ""
@@ -78,7 +93,7 @@ class SignalReader:
         signal, stated = self._signal, self._settings.range
         low, high = stated or self._range
         half = self._size // 2
-        from_end = min(count + half, half - 1 - count) if self._signed else self._size - 1 - count
+        from_end = min(count + half, half - 1 - count) if self.signed else self._size - 1 - count
         slack = abs(signal.scale) * (1e-6 if stated else 1)
         if low - slack <= value <= high + slack:
             # A cell can be at the very end of a narrow field, but no pack's current or total is.
@@ -111,18 +126,18 @@ class SignalReader:
     def _correct_sign(self) -> None:
         """Where the DBC contradicts itself or the quantity."""
         if self.channel.tap.quantity == "voltage":
-            self._signed &= self._half_scale() >= _FULL_CELL_V
+            self.signed &= self._half_scale() >= _FULL_CELL_V
         elif (self._signal.scale > 0 and -math.inf < self._range[0] < 0) or (
-            self._may_be_signed and self._half_scale() >= _MOST_LIKELY_A
+            self._may_be_signed and self._half_scale() >= MOST_LIKELY_A
         ):
-            self._signed, self._may_be_signed = True, False
+            self.signed, self._may_be_signed = True, False
 
     def _watch_sign(self, count: int) -> None:
         """A current that jumps between the two ends of its field has gone through zero."""
         if count == self._size - 1:
             return  # as likely to mean "no value"
         if self._last_count is not None and abs(count - self._last_count) > _WRAP * self._size:
-            self._signed, self._may_be_signed, self.revised = True, False, True
+            self.signed, self._may_be_signed, self.revised = True, False, True
             self._warn_of_sign()
         elif count >= self._size // 2 and "sign" not in self.warnings:
             scale, unit = self._signal.scale, self._settings.unit or self._signal.unit
@@ -134,7 +149,7 @@ class SignalReader:
         self._last_count = count
 
     def _warn_of_sign(self) -> None:
-        declared, read = ("unsigned", "signed") if self._signed else ("signed", "unsigned")
+        declared, read = ("unsigned", "signed") if self.signed else ("signed", "unsigned")
         self.warnings["sign"] = (
             f"{self._signal.name} is {declared} in the DBC, but its values fit only if it is {read}, so it is read as "
             f"{read}. To settle it, write signed = true or false {self._where}"

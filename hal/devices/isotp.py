@@ -8,9 +8,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from cells.support.errors import InputError
 from cells.support.settings import Settings
 from hal.devices.dbc import Message
-from hal.links.can import LAST_EXTENDED_ID, LAST_STANDARD_ID
+from hal.links.can import LAST_EXTENDED_ID, LAST_STANDARD_ID, Frame
 
-_SINGLE, _FIRST, _CONSECUTIVE = range(3)
+_SINGLE, _FIRST, _CONSECUTIVE, _FLOW_CONTROL = range(4)
+_POSITIVE = 0x40  # a reply's first byte is its request's, plus this
 _LONGEST_REPLY = 4095
 _LONGEST_PAUSE_S = 2.0  # between a reply's frames. The standard allows 1 s, and some logs count in whole seconds
 
@@ -38,6 +39,7 @@ class Reply(Settings):
     scale: float = 1.0
     offset: float = 0.0
     unit: str
+    request_id: int | None = Field(default=None, ge=0, le=LAST_EXTENDED_ID, exclude=True)  # only an emulator needs it
 
     @model_validator(mode="after")
     def _fits(self) -> "Reply":
@@ -48,6 +50,34 @@ class Reply(Settings):
     @property
     def prefix(self) -> bytes:
         return bytes.fromhex(self.starts)
+
+    @property
+    def asked_on(self) -> int:
+        """The ID of its requests. By default as ISO 15765-4 has it: 8 less, or with the two addresses swapped."""
+        if self.request_id is not None:
+            return self.request_id
+        if self.id <= LAST_STANDARD_ID:
+            return self.id - 8
+        return self.id & ~0xFFFF | (self.id & 0xFF) << 8 | self.id >> 8 & 0xFF
+
+    def is_asked_by(self, frame: Frame) -> bool:
+        data, request = frame.data[self.target is not None :], bytes([self.prefix[0] & ~_POSITIVE]) + self.prefix[1:]
+        if frame.id != self.asked_on or len(data) < 2 or not 0 < data[0] < len(data):
+            return False
+        asked = data[1 : 1 + data[0]]
+        return asked.startswith(request) or (request.startswith(asked) and len(asked) > 1)
+
+    def segments(self, payload: bytes) -> list[bytes]:
+        """The data of the frames that carry it, each padded to 8 bytes."""
+        head = b"" if self.target is None else bytes([self.target])
+        room = 7 - len(head)
+        if len(payload) <= room:
+            parts = [bytes([len(payload)]) + payload]
+        else:
+            parts = [(_FIRST << 12 | len(payload)).to_bytes(2) + payload[: room - 1]]
+            for number, start in enumerate(range(room - 1, len(payload), room), 1):
+                parts.append(bytes([_CONSECUTIVE << 4 | number % 16]) + payload[start : start + room])
+        return [(head + part).ljust(8, b"\xff") for part in parts]
 
     @property
     def _places(self) -> range:
@@ -72,6 +102,13 @@ class Reply(Settings):
         ]
         name, length = f"Reply_{self.id:X}_{self.prefix.hex().upper()}", self._places[-1] + self.size
         return database.Message(self.id, name, length, signals, is_extended_frame=self.id > LAST_STANDARD_ID)
+
+
+def flow_control(data: bytes) -> tuple[int, float] | None:
+    """If a frame says "go on": how many frames may follow, where 0 is all, and the least time between them."""
+    if len(data) < 3 or data[0] != _FLOW_CONTROL << 4:
+        return None
+    return data[1], (data[2] - 0xF0) / 10_000 if 0xF1 <= data[2] <= 0xF9 else min(data[2], 0x7F) / 1000
 
 
 class Reassembler:

@@ -29,6 +29,13 @@ _SPELLINGS = {  # of our units, as they are once case, spaces and brackets are g
     "degC": r"(deg(rees?)?|grad|o|[^ -~]{1,3}|\?)?(c|cel[sc]ius|centigrade)|℃|cdeg|c°",
     "degF": r"(deg(rees?)?|grad|o|[^ -~]{1,3}|\?)?(f|fahrenheit)|℉",
     "K": "(deg(rees?)?|°)?k(elvins?)?",
+    "W": "w(atts?)?",
+    "kW": "k(ilo)?w(atts?)?",
+    "Wh": "w(att)?h(ours?|rs?)?",
+    "kWh": "k(ilo)?w(att)?h(ours?|rs?)?",
+    "Ah": "a(mp)?h(ours?|rs?)?",
+    "%": "%(soc|soh)?|pct|perc(ent(age)?)?",
+    "dimensionless": "fraction",
 }
 
 

@@ -23,10 +23,16 @@ class Frame(NamedTuple):
     id: int
     data: bytes
     extended: bool = False
+    fd: bool = False  # for sending; one that was read need not say
 
 
 def id_text(frame_id: int, extended: bool) -> str:
     return f"0x{frame_id:08X}" if extended else f"0x{frame_id:X}"
+
+
+def with_fd(address: str, driver: Mapping[str, Any], is_fd: bool) -> dict[str, Any]:
+    """The driver's keywords. SocketCAN carries CAN FD frames only for those who ask."""
+    return ({"fd": True} if is_fd and address.startswith("socketcan:") else {}) | dict(driver)
 
 
 def is_whole(message: Any) -> bool:
@@ -81,6 +87,7 @@ class CanLink:
         self.name, self.counts, self.traffic = address, Counter[str](), Traffic()
         self._message, self._send_only = can.Message, send_only
         keywords = bus_keywords(interface, channel, {"bitrate": bitrate, **driver})
+        self._has_data_rate = "data_bitrate" in keywords or isinstance(keywords.get("timing"), can.BitTimingFd)
         if interface == "slcan" and re.match(r"/dev/pts/|/dev/ttys\d|socket://", channel):
             keywords.setdefault("sleep_after_open", 0)  # only a real adapter needs time to boot
         is_port = interface == "slcan" and "://" not in channel
@@ -120,6 +127,7 @@ class CanLink:
     def write(self, frames: Iterable[Frame]) -> None:
         for frame in frames:
             message = self._message(arbitration_id=frame.id, data=frame.data, is_extended_id=frame.extended)
+            message.is_fd, message.bitrate_switch = frame.fd, frame.fd and self._has_data_rate
             give_up_s = time.monotonic() + 0.5
             while True:
                 try:
@@ -169,10 +177,17 @@ class CanLink:
         return BenchError(f"the link on {self.name} failed: {error.__cause__ or error}.")
 
 
-class SlcanAdapter:
-    """Plays a USB-CAN adapter at the far end of a byte stream, for the standard frames of our own protocol."""
+def slcan_line(frame: Frame) -> bytes:
+    """CAN FD is written as the CANable 2.0 and python-can write it."""
+    start = f"{'TD'[frame.fd]}{frame.id:08X}" if frame.extended else f"{'td'[frame.fd]}{frame.id:03X}"
+    return f"{start}{FD_LENGTHS.index(len(frame.data)):X}{frame.data.hex().upper()}\r".encode()
 
-    _FRAME = re.compile(rb"t([0-7][0-9A-F]{2})8([0-9A-F]{16})")
+
+class SlcanAdapter:
+    """Plays a USB-CAN adapter at the far end of a byte stream."""
+
+    _FRAME = re.compile(rb"(?:[tdb]([0-7][0-9A-F]{2})|[TDB]([01][0-9A-F]{7}))([0-9A-F])((?:[0-9A-F]{2})*)")
+    _LONGEST_LINE = 10 + 2 * FD_LENGTHS[-1]
 
     def __init__(self, link: ByteLink) -> None:
         self.name, self.counts = f"slcan:{link.name}", Counter[str]()
@@ -180,16 +195,23 @@ class SlcanAdapter:
 
     def read(self) -> Frame | None:
         if not self._frames:
-            *lines, self._partial = (self._partial[-64:] + self._link.read()).split(b"\r")
+            *lines, self._partial = (self._partial[-self._LONGEST_LINE :] + self._link.read()).split(b"\r")
             for line in lines:
-                if match := self._FRAME.fullmatch(line):
-                    self._frames.append(Frame(int(match[1], 16), bytes.fromhex(match[2].decode())))
-                elif len(line) > 2 and not re.fullmatch(rb"[tT][0-9A-F]+", line):  # not a command, nor another's frame
+                match = self._FRAME.fullmatch(line)
+                if match and len(match[4]) == 2 * FD_LENGTHS[int(match[3], 16)]:
+                    data, is_fd = bytes.fromhex(match[4].decode()), line[:1] not in b"tT"
+                    self._frames.append(Frame(int(match[1] or match[2], 16), data, bool(match[2]), is_fd))
+                elif len(line) <= 2:
+                    self._obey(line)
+                elif not re.fullmatch(rb"[tT][0-9A-F]+", line):
                     self.counts["corrupt"] += 1
         return self._frames.popleft() if self._frames else None
 
     def write(self, frames: Iterable[Frame]) -> None:
-        self._link.write("".join(f"t{frame.id:03X}8{frame.data.hex().upper()}\r" for frame in frames).encode())
+        self._link.write(b"".join(map(slcan_line, frames)))
 
     def close(self) -> None:
         self._link.close()
+
+    def _obey(self, command: bytes) -> None:
+        """The host sets the bit rate, and opens and closes the channel. Our own protocol needs none of that."""

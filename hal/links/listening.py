@@ -3,6 +3,7 @@
 import os
 import select
 import socket
+import threading
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -34,6 +35,11 @@ class PtyLink:
         tty.setraw(self._near)
         os.set_blocking(self._far, False)
         self.name, self._outbox = os.ttyname(self._near), _Outbox()
+        self._writing = threading.Lock()  # one thread may read while another writes
+
+    @property
+    def backlog(self) -> int:
+        return len(self._outbox.waiting)
 
     def read(self) -> bytes:
         readable, writable, _ = select.select([self._far], [self._far] * bool(self._outbox.waiting), [], POLL_S)
@@ -44,8 +50,8 @@ class PtyLink:
         return b""
 
     def write(self, data: bytes) -> None:
-        self._outbox.add(data)
-        with suppress(BlockingIOError):
+        with self._writing, suppress(BlockingIOError):
+            self._outbox.add(data)
             self._outbox.waiting = self._outbox.waiting[os.write(self._far, self._outbox.waiting) :]
 
     def close(self) -> None:
@@ -70,6 +76,11 @@ class SocketLink:
         self.name = "socket://{}:{}".format(*self._listener.getsockname())
         self._client: socket.socket | None = None
         self._outbox = _Outbox()
+        self._writing = threading.Lock()  # one thread may read while another writes
+
+    @property
+    def backlog(self) -> int:
+        return len(self._outbox.waiting) if self._client else 0
 
     def read(self) -> bytes:
         if self._outbox.waiting:
@@ -77,21 +88,23 @@ class SocketLink:
         if not select.select([self._client or self._listener], [], [], POLL_S)[0]:
             return b""
         if self._client is None:
-            self._client, self._outbox = self._listener.accept()[0], _Outbox()
-            self._client.setblocking(False)
+            with self._writing:
+                self._client, self._outbox = self._listener.accept()[0], _Outbox()
+                self._client.setblocking(False)
             self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             return b""
         with suppress(ConnectionError):
             if data := self._client.recv(4096):
                 return data
-        self._client.close()
-        self._client = None
+        with self._writing:
+            self._client.close()
+            self._client = None
         return b""
 
     def write(self, data: bytes) -> None:
-        if self._client:
-            self._outbox.add(data)
-            with suppress(BlockingIOError, ConnectionError):
+        with self._writing, suppress(BlockingIOError, ConnectionError):
+            if self._client:
+                self._outbox.add(data)
                 self._outbox.waiting = self._outbox.waiting[self._client.send(self._outbox.waiting) :]
 
     def close(self) -> None:

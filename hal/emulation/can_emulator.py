@@ -1,0 +1,134 @@
+"""The simulated pack as any CAN device with a DBC, by the bench file that would read that device."""
+
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from cells import Cell
+from cells.support.errors import InputError, unknown
+from cells.support.settings import to_toml
+from hal.bench import BenchError, BenchInfo
+from hal.broadcast.mapping import SendMapping
+from hal.broadcast.report import PackReport
+from hal.broadcast.sender import CyclicSender
+from hal.devices.can_device import DbcOptions
+from hal.emulation.can_dut import DutDecoder
+from hal.emulation.emulator import DutStatus, Emulator
+from hal.links.can import FrameLink, with_fd
+from hal.links.can_far_end import is_real_bus, open_bus, plays_adapter
+from hal.sim.faults import BadChecksum, FrozenCounter, LinkFault
+
+_OLDEST_S = 3.0  # a report is repeated for this long, or for three of the pack's periods
+_NOT_FOR_READING = {"supply", "load", "accept_no_watchdog", "watchdog_s"}  # nothing real may be driven by a simulation
+
+
+class CanEmulator(Emulator):
+    """`port` takes the place of the file's address."""
+
+    def __init__(self, options: DbcOptions, port: str | None = None) -> None:
+        super().__init__()
+        self._options, self._port = options, port or options.address
+        self._use(SendMapping(options))
+        self.name = options.mapping or ", ".join(path.name for path in options.dbc) or "the CAN device"
+        self.series, self.parallel, self.wait_s = self._mapping.series, options.parallel, options.dut.wait_s
+        self.real, self.dut = is_real_bus(self._port), self._decoder.signals
+        self._opened, self._stop = ExitStack(), threading.Event()
+        self._link: FrameLink | None = None
+        self._sender: CyclicSender | None = None
+        self._failure: BenchError | None = None
+        self._received, self._lasts_s = 0, _OLDEST_S
+
+    def open(self, pack: BenchInfo, cell: Cell) -> None:
+        self._use(mapping := SendMapping(self._options, pack))
+        mapping.warnings, pending = self.warnings, mapping.warnings
+        self.warnings += pending
+        self.series, self._lasts_s, options = pack.series, max(_OLDEST_S, 3 * pack.period_s), mapping.options
+        if self.real:
+            mapping.warn_of_load(options.bitrate)
+        is_fd = any(message.encoder.is_fd for message in mapping.messages) or self._decoder.is_fd
+        with ExitStack() as opened:
+            self._link = link = open_bus(self._port, options.bitrate, with_fd(self._port or "", options.driver, is_fd))
+            opened.callback(link.close)
+            self.address = link.name
+            folder = opened.enter_context(tempfile.TemporaryDirectory(prefix="bms-emulated-"))
+            (path := Path(folder, "bench.toml")).write_text(to_toml(self._reading_keys(pack)), encoding="utf-8")
+            self.bench_value, self._sender = str(path), CyclicSender(mapping, link)
+            listener = threading.Thread(
+                target=self._listen, args=(link, self._sender), name="CAN listener", daemon=True
+            )
+            listener.start()
+            opened.callback(listener.join, 1.0)
+            opened.callback(self._stop.set)
+            opened.callback(self._sender.close)
+            self._opened = opened.pop_all()
+
+    def require_fit(self, fault: LinkFault) -> None:
+        encoders = [message.encoder for message in self._mapping.messages]
+        chosen = [encoder for encoder in encoders if fault.message in (None, encoder.name)]
+        if not chosen:
+            raise unknown("message", str(fault.message), [encoder.name for encoder in encoders], ", which are sent")
+        for kind, part in (FrozenCounter, "counter"), (BadChecksum, "checksum"):
+            if isinstance(fault, kind) and not any(getattr(encoder, f"has_{part}") for encoder in chosen):
+                lacks = f"{fault.message} has no" if fault.message else "no message has a"
+                raise InputError(f"{lacks} {part}. Map one in [send.messages.{fault.message or 'NAME'}].")
+
+    def publish(self, report: PackReport, faults: Sequence[LinkFault]) -> None:
+        if self._failure:
+            raise self._failure
+        if self._sender is None or self._stop.is_set():
+            raise BenchError(f"the link of {self.name} is not open.")
+        self._sender.publish(report, self._lasts_s, faults)
+
+    def dut_status(self) -> DutStatus:
+        return self._decoder.status(time.monotonic())
+
+    def figures(self) -> dict[str, Any]:
+        figures = self._sender.figures() if self._sender else {"sent": 0, "lost": 0, "late_p99_ms": 0, "late_max_ms": 0}
+        unread = self._link.counts["unread"] if self._link else 0
+        return figures | {
+            "sent": figures["sent"] - unread,
+            "lost": figures["lost"] + unread,
+            "received": self._received,
+        }
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _use(self, mapping: SendMapping) -> None:
+        self._mapping, self._decoder = mapping, DutDecoder(mapping)
+        measured = [message.cycle_s for message in mapping.messages if message.is_measured]
+        self.period_s = min(measured or [mapping.options.period_s])
+
+    def _listen(self, link: FrameLink, sender: CyclicSender) -> None:
+        asking = {reply.asked_on for reply in self._options.replies}
+        try:
+            while not self._stop.is_set():
+                if frame := link.read():
+                    self._received += 1
+                    self._decoder.feed(frame, time.monotonic())
+                    if frame.id in asking:
+                        sender.hear(frame)
+        except BenchError as failure:
+            self._failure = failure
+        except Exception as error:  # or the device under test would get the blame for the silence
+            self._failure = BenchError(f"listening on {link.name} failed: {type(error).__name__}: {error}.")
+
+    def _reading_keys(self, pack: BenchInfo) -> dict[str, Any]:
+        """The bench file that reads this very pack on this very link, from any folder."""
+        options = self._mapping.options
+        left_out = _NOT_FOR_READING | ({"bitrate", "driver"} if plays_adapter(self._port) else set())
+        cycles_s = [message.cycle_s for message in self._mapping.messages if message.is_read]
+        keys = {key: value for key, value in options.as_dict().items() if key not in left_out}
+        if min(cycles_s) > 1:
+            keys["timeout_s"] = max(options.timeout_s or 0, 3 * options.period_s, 3 * min(cycles_s))
+        return keys | {
+            "kind": "dbc",
+            "address": self.address,
+            "dbc": [str((options.folder / path).resolve()) for path in options.dbc],
+            "parallel": pack.parallel,
+            "refresh_s": max(options.refresh_s, *cycles_s),
+        }
