@@ -62,7 +62,8 @@ class Sources:
         bundled = SendMap.parse(self.options.bundled.get("send", {})).signals
         for name, settings in self.options.send.signals.items():
             with located(f"send.signals.{name}"):
-                self._add_entry(Table(f"send.signals.{name}", settings), settings, settings == bundled.get(name))
+                table = Table(f"send.signals.{name}", settings, is_sensor=settings.value in MEASURED)
+                self._add_entry(table, settings, settings == bundled.get(name))
         for gives, table in self.options.tables().items():
             channels = [channel for channel in self.layout.channels if channel.gives == gives]
             with suppress(InputError):  # the sensors beyond `count`, so that they can be marked as absent

@@ -39,6 +39,7 @@ class CurrentSignalMap(SignalMap, CurrentMap):
 class Table(NamedTuple):
     key: str  # as the bench file has it
     settings: SignalMap
+    is_sensor: bool = True  # so that any count with a name is likely to be no reading
 
 
 class CanMaps(BenchOptions):

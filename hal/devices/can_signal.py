@@ -7,6 +7,9 @@ from hal.devices.can_layout import Channel
 from hal.devices.can_map import PACK
 
 _ORDINARY_VALUE = re.compile(r"(?i)\s*(zero\b.*|no[ _]?current|idle|valid|[-+]?[\d.]+\s*(m?[av]|amps?|volts?|°?c))\s*")
+NOT_AVAILABLE = re.compile(r"(?i)(^|[\W_])(sna|n/a)($|[\W_])|not?[ _]?avail|unavail|unknown")
+INVALID = re.compile(r"(?i)invalid|not[ _]?valid|error|(?<!de)fault")
+_UNSET = re.compile(r"(?i)init|reserved|undefined")
 _ERROR_CODES = 5 / 256  # J1939 and many others keep this much of a field's end for "error" and "not available"
 MOST_LIKELY_A = 1500.0  # a current above this is more likely to be a negative one that was read as unsigned
 _WRAP = 7 / 8  # of a field: no true current jumps by this much from one frame to the next
@@ -33,7 +36,8 @@ class SignalReader:
         has_range = None not in (signal.minimum, signal.maximum) and signal.minimum < signal.maximum
         has_range = has_range and max(-signal.minimum, signal.maximum) < 1e300  # or it is no bound, nor a float
         self._range = (signal.minimum, signal.maximum) if has_range else (-math.inf, math.inf)
-        labels = {raw: str(label) for raw, label in (signal.choices or {}).items() if _means_no_value(str(label))}
+        is_code = _means_no_value if channel.table.is_sensor else _says_no_value
+        labels = {raw: str(label) for raw, label in (signal.choices or {}).items() if is_code(str(label))}
         if settings.no_value is not None:
             labels = dict.fromkeys(settings.no_value, "")
         # On a signed signal, authors write the same bits as 65535 or as -1.
@@ -154,6 +158,11 @@ class SignalReader:
             f"{self._signal.name} is {declared} in the DBC, but its values fit only if it is {read}, so it is read as "
             f"{read}. To settle it, write signed = true or false {self._where}"
         )
+
+
+def _says_no_value(label: str) -> bool:
+    """An SOC or a demand often has names for true values, such as "Full" and "Off"."""
+    return any(form.search(label) for form in (NOT_AVAILABLE, INVALID, _UNSET))
 
 
 def _means_no_value(label: str) -> bool:

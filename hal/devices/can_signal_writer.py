@@ -1,19 +1,16 @@
 """Turns a value into a signal's raw count: the reverse of `SignalReader`, and by its rules."""
 
 import math
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 from cells.support.errors import InputError, unknown
 from hal.devices.can_bits import as_bits, count_range
 from hal.devices.can_layout import Channel
-from hal.devices.can_signal import SignalReader
+from hal.devices.can_signal import INVALID, NOT_AVAILABLE, SignalReader
 from hal.devices.dbc import Signal
 
 Warn = Callable[[str, str], None]  # takes a topic, of which only the first sentence is told, and the sentence
-NOT_AVAILABLE = re.compile(r"(?i)(^|[\W_])(sna|n/a)($|[\W_])|not?[ _]?avail|unavail|unknown")
-_INVALID = re.compile(r"(?i)invalid|not[ _]?valid|error|fault")
 
 
 class Sense(NamedTuple):
@@ -56,7 +53,7 @@ def idle_count(signal: Signal) -> float:
 def invalid_count(flag: Signal, good: float) -> float:
     """What a validity flag is when it is not `good`."""
     others = {count: str(label) for count, label in (flag.choices or {}).items() if count != good}
-    named = (count for form in (_INVALID, NOT_AVAILABLE) for count, label in others.items() if form.search(label))
+    named = (count for form in (INVALID, NOT_AVAILABLE) for count, label in others.items() if form.search(label))
     return int(next(named, good == 0))
 
 

@@ -13,8 +13,8 @@ from hal.devices.can_bits import Multiplexers, as_bits, is_selected, raw_value
 from hal.devices.can_layout import Carrier, Channel, cells_per_signal
 from hal.devices.can_map import SignalMap, Table
 from hal.devices.can_send_map import BalancingMap, Codes, ContactorMap, FlagMap
-from hal.devices.can_signal import SignalReader
-from hal.devices.can_signal_writer import NOT_AVAILABLE, code_count
+from hal.devices.can_signal import NOT_AVAILABLE, SignalReader
+from hal.devices.can_signal_writer import code_count
 from hal.devices.dbc import Signal
 from hal.devices.mapping import conversion
 from hal.emulation.emulator import DutSignals, DutStatus
@@ -104,7 +104,7 @@ class DutDecoder:
         return f"the device under test has not sent {what} for over {overdue.timeout_s:g} s"
 
     def _look_up(self, key: str, settings: SignalMap, unit: str = "") -> list[Channel]:
-        channels = self._mapping.layout.look_up(key, Table(f"dut.{key}", settings), unit)
+        channels = self._mapping.layout.look_up(key, Table(f"dut.{key}", settings, is_sensor=False), unit)
         if key != "balancing" and (len(channels) > 1 or settings.index):
             raise InputError("it takes one signal, and no index.")
         for carrier in (channel.carrier for channel in channels):

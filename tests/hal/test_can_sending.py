@@ -202,6 +202,12 @@ def test_further_signals_take_the_managers_values_or_constants(tmp_path, entry, 
     assert (values["X"], values["Y"]) == ([wanted], [0])
 
 
+@pytest.mark.parametrize(("soc", "wanted"), [(1.0, 100), (0.0, 0), (math.nan, 254)])
+def test_a_named_soc_is_no_code_unless_its_name_says_so(tmp_path, soc, wanted):
+    dbc = CELL + signal("S", "16|8@1+", "1,0", unit="%") + 'VAL_ 256 S 0 "Empty" 100 "Full" 254 "Invalid" ;\n'
+    assert through_cantools(tmp_path, dbc, SEND + 'S = "soc"', report(soc=soc)) == ({"U": [3.7], "S": [wanted]}, "")
+
+
 def test_an_unmapped_signal_has_its_initial_value_unless_it_overlaps_a_mapped_one(tmp_path):
     dbc = CELL + signal("A", "16|8@1+", "1,0") + signal("B", "24|8@1+", "1,0", "5|9") + signal("C", "0|8@1+", "1,0")
     dbc += 'BA_DEF_ SG_ "GenSigStartValue" INT 0 255;\nBA_ "GenSigStartValue" SG_ 256 A 7;\n'
