@@ -145,7 +145,9 @@ class Setup:
 
         with ExitStack() as stack:
             broadcaster = (
-                stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
+                stack.enter_context(closing(Broadcaster(manager, live, bench.options)))
+                if manager.settings.broadcast.address
+                else None
             )
             if emulation := self.emulation:
                 stack.enter_context(closing(emulation)).open()
