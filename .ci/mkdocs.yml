@@ -45,6 +45,7 @@ nav:
       - first-scenario.md
       - first-estimator.md
       - first-cell.md
+      - emulating.md
   - Reference:
       - running.md
       - scenarios.md

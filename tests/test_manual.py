@@ -37,7 +37,7 @@ def read_toml_of_any_kind(path):
 
 def run_line(line, cli, servers):
     program, *words = shlex.split(line, comments=True)
-    command = [sys.executable, "-m", program, *words]
+    command = [sys.executable, *words] if program == "python" else [sys.executable, "-m", program, *words]
     if words[-1] == "&":
         server = servers.enter_context(subprocess.Popen(command[:-1], stdout=subprocess.PIPE))
         servers.callback(server.terminate)

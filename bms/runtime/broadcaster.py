@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from bms.pack.contactor import State
 from bms.pack.limits import Limits
 from bms.pack.manager import PackManager, Status
 from bms.pack.sensing.current import Direction
+from bms.runtime.pack_report import pack_report
 from bms.worker import Worker
 from cells.support.errors import InputError
 from cells.support.events import Event
@@ -100,7 +99,7 @@ class Broadcaster:
             time.sleep(max(status.time_s + self._wall_less_bench_s - time.monotonic(), 0.0))
         if not self._mapping:  # whose messages have cycle times of their own, and take every sample
             self._due_s = status.time_s + self._settings.period_s - manager.bench.period_s / 2
-        self._last, self._last_s, manager.sent.limits = self._report(status, limits), status.time_s, limits
+        self._last, self._last_s, manager.sent.limits = pack_report(manager, status, limits), status.time_s, limits
         if self._worker.backlog < _MOST_WAITING:
             self._worker.submit(partial(self._send, self._last, self._last_s, time.monotonic() + _OLDEST_S))
 
@@ -164,33 +163,6 @@ class Broadcaster:
         outlet, self._outlet = self._outlet, None
         if outlet:
             outlet.close()
-
-    def _report(self, status: Status, limits: Limits) -> PackReport:
-        manager = self._manager
-        sensors, series, stale_s = manager.sensors, manager.bench.series, manager.bench.stale_after_s
-        voltage_v = np.where(sensors.voltages.ages_s(status.time_s) <= stale_s, sensors.voltages.held, math.nan)
-        heat_known = sensors.temperatures.oldest[0] <= sensors.temperature_stale_after_s
-        return PackReport(
-            status.state.value,
-            status.trips,
-            status.warnings,
-            float(voltage_v.sum()),
-            status.current_a if sensors.current.age_s <= stale_s else math.nan,
-            status.soc,
-            1 / float(manager.health.cells["inverse_capacity"].max()),
-            status.energy_wh,
-            *((status.coldest_c, status.hottest_c) if heat_known else (math.nan, math.nan)),
-            *limits,
-            series * manager.power_limits.lowest_v,
-            manager.power_limits.charge_voltage_v(sensors),
-            voltage_v,
-            status.estimates[0].soc,
-            status.estimates[0].soc_std,
-            sensors.temperatures.held.copy() if heat_known else np.full(manager.bench.sensors, math.nan),
-            manager.cell.capacity_ah * manager.bench.parallel,
-            status.state is State.RUN if sensors.contactor_closed is None else sensors.contactor_closed,
-            np.zeros(series, bool) if sensors.bleed_a is None else sensors.bleed_a > 0,
-        )
 
 
 def _withdrawn(sent: PackReport, limits: Limits) -> bool:

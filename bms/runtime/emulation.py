@@ -30,7 +30,7 @@ _UNPLUGGED = MissingMessage(kind="missing-message")
 def emulator_for(
     device: PathLike, port: str | None, bench: Bench, arm: bool, series: int | None = None, parallel: int | None = None
 ) -> Emulator:
-    """It opens nothing, and fits what the bench leaves open to the device, or else to this size."""
+    """It opens nothing, and fits what the bench leaves open to this size, or else to the device."""
     if not isinstance(bench, SimBench):
         raise InputError(
             f"only the simulated bench can be emulated, and {bench.info.name} is none. To announce a real pack in your "
@@ -43,7 +43,7 @@ def emulator_for(
             "simulated pack's readings and limits. To allow that, arm it (--arm)."
         )
     period_s = min(emulator.period_s, _LONGEST_PERIOD_S)
-    bench.default_to_size(emulator.series or series, emulator.parallel or parallel, period_s)
+    bench.default_to_size(series or emulator.series, parallel or emulator.parallel, period_s)
     return emulator
 
 

@@ -15,7 +15,8 @@ _INSTRUMENT_KEYS = "supply", "load", "accept_no_watchdog", "watchdog_s"
 
 def derived_keys(options: BenchOptions, **changes: Any) -> dict[str, Any]:
     """The keys that differ from their defaults, with absolute paths. A change to None leaves its key out."""
-    keys = options.model_dump(mode="json", exclude_defaults=True, exclude_none=True, exclude=set(_INSTRUMENT_KEYS))
+    changed = options.model_dump(exclude_defaults=True, exclude=set(_INSTRUMENT_KEYS))
+    keys = {key: value for key, value in options.as_dict().items() if key in changed}
     for key in keys:
         value = getattr(options, key)
         if isinstance(value, Path):

@@ -1,21 +1,19 @@
 """The simulated pack as any CAN device with a DBC, by the bench file that would read that device."""
 
-import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 from cells import Cell
 from cells.support.errors import InputError, unknown
-from cells.support.settings import to_toml
 from hal.bench import BenchError, BenchInfo
 from hal.broadcast.mapping import SendMapping
 from hal.broadcast.report import PackReport
 from hal.broadcast.sender import CyclicSender
 from hal.devices.can_device import DbcOptions
+from hal.emulation.bench_file import derived_bench_file
 from hal.emulation.can_dut import DutDecoder
 from hal.emulation.emulator import DutStatus, Emulator
 from hal.links.can import FrameLink, with_fd
@@ -23,7 +21,6 @@ from hal.links.can_far_end import is_real_bus, open_bus, plays_adapter
 from hal.sim.faults import BadChecksum, FrozenCounter, LinkFault
 
 _OLDEST_S = 3.0  # a report is repeated for this long, or for three of the pack's periods
-_NOT_FOR_READING = {"supply", "load", "accept_no_watchdog", "watchdog_s"}  # nothing real may be driven by a simulation
 
 
 class CanEmulator(Emulator):
@@ -54,8 +51,7 @@ class CanEmulator(Emulator):
             self._link = link = open_bus(self._port, options.bitrate, with_fd(self._port or "", options.driver, is_fd))
             opened.callback(link.close)
             self.address = link.name
-            folder = opened.enter_context(tempfile.TemporaryDirectory(prefix="bms-emulated-"))
-            (path := Path(folder, "bench.toml")).write_text(to_toml(self._reading_keys(pack)), encoding="utf-8")
+            path = opened.enter_context(derived_bench_file(options, **self._reading_keys(pack)))
             self.bench_value, self._sender = str(path), CyclicSender(mapping, link)
             listener = threading.Thread(
                 target=self._listen, args=(link, self._sender), name="CAN listener", daemon=True
@@ -118,17 +114,11 @@ class CanEmulator(Emulator):
             self._failure = BenchError(f"listening on {link.name} failed: {type(error).__name__}: {error}.")
 
     def _reading_keys(self, pack: BenchInfo) -> dict[str, Any]:
-        """The bench file that reads this very pack on this very link, from any folder."""
+        """What the bench file needs changed, to read this very pack on this very link."""
         options = self._mapping.options
-        left_out = _NOT_FOR_READING | ({"bitrate", "driver"} if plays_adapter(self._port) else set())
         cycles_s = [message.cycle_s for message in self._mapping.messages if message.is_read]
-        keys = {key: value for key, value in options.as_dict().items() if key not in left_out}
+        keys: dict[str, Any] = {"bitrate": None, "driver": None} if plays_adapter(self._port) else {}
         if min(cycles_s) > 1:
             keys["timeout_s"] = max(options.timeout_s or 0, 3 * options.period_s, 3 * min(cycles_s))
-        return keys | {
-            "kind": "dbc",
-            "address": self.address,
-            "dbc": [str((options.folder / path).resolve()) for path in options.dbc],
-            "parallel": pack.parallel,
-            "refresh_s": max(options.refresh_s, *cycles_s),
-        }
+        refresh_s = max(options.refresh_s, *cycles_s)
+        return keys | {"kind": "dbc", "address": self.address, "parallel": pack.parallel, "refresh_s": refresh_s}

@@ -1,8 +1,6 @@
 """The bus of an emulated CAN device: a python-can interface, or an slcan adapter that we play ourselves."""
 
-import ipaddress
 import json
-import os
 import re
 import subprocess
 import threading
@@ -10,11 +8,9 @@ import time
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any
-from urllib.parse import urlsplit
 
-from cells.support.errors import InputError
 from hal.links.can import CanLink, Frame, FrameLink, SlcanAdapter, slcan_line
-from hal.links.listening import PtyLink, SocketLink
+from hal.links.listening import PtyLink, SocketLink, is_own_port, is_real_port, open_own_port
 
 _UNREAD_S = 1.0  # a frame that the host has not taken by then is dropped
 _LINES_AT_ONCE = 16
@@ -50,40 +46,19 @@ class _PlayedAdapter(SlcanAdapter):
                 self._waiting.clear()
 
 
-def _socket_host(address: str) -> str | None:
-    """Of slcan:socket://HOST:PORT."""
-    if not (url := address.removeprefix("slcan:")).startswith("socket:"):
-        return None
-    try:
-        return urlsplit(url).hostname or "127.0.0.1"
-    except ValueError as error:
-        raise InputError(f"cannot read {url!r} as socket://HOST:PORT: {error}.") from None
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def plays_adapter(address: str | None) -> bool:
     """Whether we make the port. A socket on another host is a real adapter's, to which we connect."""
-    if address in (None, "pty"):
-        return True
-    host = _socket_host(str(address))
-    return host is not None and (_is_loopback(host) or host == "0.0.0.0")
+    port = address and address.removeprefix("slcan:")
+    return is_own_port(port) and (not is_real_port(port) or bool(re.match(r"socket://0\.0\.0\.0(:|$)", str(port))))
 
 
 def is_real_bus(address: str | None) -> bool:
     """Whether it is anything but a virtual bus, a pty or loopback. What cannot be told is real."""
-    if address is None or address == "pty":
-        return False
-    if host := _socket_host(address):
-        return not _is_loopback(host)
+    if not address or is_own_port(address):
+        return is_real_port(address)
     interface, _, channel = address.partition(":")
     if interface == "slcan":
-        return not re.fullmatch(r"/dev/pts/\d+|/dev/ttys\d{3}", os.path.realpath(channel.partition("@")[0]))
+        return is_real_port(channel.partition("@")[0] if channel.startswith("/") else channel)
     return not (interface == "virtual" or (interface == "socketcan" and _is_vcan(channel)))
 
 
@@ -100,6 +75,4 @@ def open_bus(address: str | None, bitrate: int, driver: Mapping[str, Any]) -> Fr
     """With no address, a new pty; or where there are none, a loopback socket."""
     if address and not plays_adapter(address):
         return CanLink(f"slcan:{address}" if address.startswith("socket:") else address, bitrate, driver)
-    if address and address != "pty":
-        return _PlayedAdapter(SocketLink(address.removeprefix("slcan:")))
-    return _PlayedAdapter(PtyLink() if hasattr(os, "openpty") else SocketLink("socket://"))
+    return _PlayedAdapter(open_own_port(address and address.removeprefix("slcan:")))

@@ -13,22 +13,31 @@ from cells.support.errors import InputError
 from hal.bench import BenchError
 from hal.links.serial import POLL_S, ByteLink, SerialLink
 
+NEW_PTY = "pty"  # as a port
 _LONGEST_BACKLOG = 2**16
 _PTY = re.compile(r"/dev/(pts/\d+|ttys\d{3,})")  # on Linux, and on macOS
 
 
 def open_far_end(port: str | None, baud: int) -> ByteLink:
-    """The device's end of a link. With no port, a new pty; or where there are none, a loopback socket."""
-    if not port and hasattr(os, "openpty"):
-        return PtyLink()
-    if not port or port.lower().startswith("socket:"):
-        return SocketLink(port or "socket://")
-    return SerialLink(port, baud)
+    """The device's end of a link."""
+    return open_own_port(port) if is_own_port(port) else SerialLink(str(port), baud)
+
+
+def is_own_port(port: str | None) -> bool:
+    """Whether it is one that we make."""
+    return not port or port == NEW_PTY or port.lower().startswith("socket:")
+
+
+def open_own_port(port: str | None) -> "PtyLink | SocketLink":
+    """With no port, a new pty; or where there are none, a loopback socket."""
+    if port and port != NEW_PTY:
+        return SocketLink(port)
+    return PtyLink() if hasattr(os, "openpty") else SocketLink("socket://")
 
 
 def is_real_port(port: str | None) -> bool:
     """Whether `open_far_end` would open anything but a pty or loopback."""
-    if not port:
+    if not port or port == NEW_PTY:
         return False
     if not port.lower().startswith("socket:"):
         return not _PTY.fullmatch(os.path.realpath(port))

@@ -1,7 +1,6 @@
 """Puts the simulated DSP behind the protocol."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 from cells import Cell
 from cells.support.errors import InputError, unknown
 from hal.links.can import CanLink, SlcanAdapter
-from hal.links.listening import PtyLink, SocketLink
-from hal.links.serial import POLL_S, ByteLink, SerialLink
+from hal.links.listening import is_own_port, open_far_end
+from hal.links.serial import POLL_S
 from hal.protocol import extension, messages
 from hal.protocol.extension import Exchange
 from hal.protocol.framing import CanFraming, PacketLink, SerialFraming
@@ -33,15 +32,9 @@ def open_port(on: str, port: str | None, speed: int | None, driver: Mapping[str,
 
 
 def _framed_port(on: str, port: str | None, speed: int | None, driver: Mapping[str, Any]) -> PacketLink:
-    stream: ByteLink
-    if port is None and hasattr(os, "openpty"):
-        stream = PtyLink()
-    elif port is None or port.startswith("socket:"):
-        stream = SocketLink(port or "socket://")
-    elif on == "serial":
-        stream = SerialLink(port, speed or 115_200)
-    else:
-        return CanFraming(CanLink(port, speed or 500_000, driver))
+    if on == "can" and not is_own_port(port):
+        return CanFraming(CanLink(str(port), speed or 500_000, driver))
+    stream = open_far_end(port, speed or 115_200)
     return SerialFraming(stream) if on == "serial" else CanFraming(SlcanAdapter(stream))
 
 

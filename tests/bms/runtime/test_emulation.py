@@ -85,7 +85,9 @@ def against(tmp_path):
         (tmp_path / "pack.toml").write_text(BENCH.format(channel=channel, wait_s=wait_s, timeout_s=timeout_s))
         scenario = {"checks": checks, "faults": faults, "on_trip": on_trip}
         with dut(answer):
-            return simulate(steps, bench=bench, scenario=scenario, emulate=tmp_path / "pack.toml", pack=QUICK, **options)
+            return simulate(
+                steps, bench=bench, scenario=scenario, emulate=tmp_path / "pack.toml", pack=QUICK, **options
+            )
 
     return run
 
@@ -104,17 +106,19 @@ def test_its_demand_drives_the_pack_and_its_bits_bleed_the_cells_in_real_time(ag
     assert result.samples["dut_demand_a"][10] == 3
     assert heard_s[-1] - heard_s[0] > 1.4
     assert (result.summary["emulation"]["sent"] >= len(heard_s), result.summary["emulation"]["lost"]) == (True, 0)
-    assert "the DUT&#39;s" in (page := (tmp_path / "run/report.html").read_text()) or "the DUT" in page
+    assert "the DUT" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
 def test_a_demand_beyond_the_limit_fails(against):
     checks = [{"dut": "keeps-limits", "within": 0.2}]
-    result = against(lambda heard: {"Amps": -1.2 * heard["Limit"]}, ["Follow the demand for 1 s"], checks, watch_only=True)
+    result = against(
+        lambda heard: {"Amps": -1.2 * heard["Limit"]}, ["Follow the demand for 1 s"], checks, watch_only=True
+    )
     assert (result.status, "with a limit of" in result.summary["reason"]) == ("failed", True)
 
 
 def test_its_soc_is_scored_against_the_true_soc_of_the_whole_pack(against):
-    # Half a cell can be given, and 0.3 of one that is half the size can be taken.
+    # The first cell can give 0.25 of a cell file's capacity, and the second can take 0.3 of half of it.
     pack = {"cells": {"soc": [0.25, 0.7], "capacity": [1, 0.5]}}
     checks = [{"signal": "soc_error", "estimator": "dut", "max": most} for most in ("13 %", "12 %")]
     result = against(lambda heard: {}, ["Rest for 0.3 s"], checks, bench=pack)
@@ -232,5 +236,5 @@ def test_serve_first_prints_the_bench_that_reads_it(tmp_path, nca, device):
         finally:
             server.send_signal(signal.SIGINT)
         said = server.stderr.read()
-    assert voltage_v == pytest.approx([nca.ocv_v(0.6)] * 2, abs=0.02)
+    assert voltage_v == pytest.approx([float(nca.ocv_v(0.6))] * 2, abs=0.02)
     assert (server.returncode, "ms of their time" in said) == (0, True), said
