@@ -13,6 +13,7 @@ _NEAR, _SEARCHED, _AWAY = 0.12, 0.4, 0.3  # SOC from an end
 _FULL_STD_V, _EMPTY_STD_V, _DROP_STD = 0.008, 0.06, 0.3
 _DISTANCE_STD = 0.25  # as a fraction of the distance from the end
 _HEAVY_LAG_STD_PER_V2 = 0.25  # a cold or a hard-driven cell reaches its cut-off long before it is empty
+_OWN_KNEE_STD, _OTHER_KNEE_STD = 0.5, 0.15  # as fractions of the SOC that the file's knee leaves
 _WIDEST_STD = 0.04
 _MOST_SCATTER_V = 0.04  # at empty, more is the voltage's plunge
 _COLD_BELOW_C, _COLD_SCALE_K, _MOST_GUESSED_COLDNESS = 20.0, 12.0, 0.1
@@ -40,8 +41,8 @@ def take_end(bank: Bank, model: Model, cell: int, reading: Reading) -> bool:
         own.swing, own.end, own.end_precision = own.drawn, end, 0.0
     parts, away = bank.hypotheses[cell], soc - bank.state_sum[cell, SOC]
     best: Gaussian = parts[mixture.heaviest(parts)]
-    doubt = _knee_doubt(best, knee)
-    sigmas = abs(away + doubt - best.mean[SOC]) / math.sqrt(best.covariance[SOC, SOC] + variance + doubt**2)
+    more, std = _allow_for_knee(best, knee)
+    sigmas = abs(away + more - best.mean[SOC]) / math.sqrt(best.covariance[SOC, SOC] + variance + std**2)
     if sigmas > _CONTRADICTED_SIGMAS and own.merge_s == 0.0:
         own.end_precision = 0.0
     if 1.0 / variance > 1.5 * own.end_precision:
@@ -50,8 +51,8 @@ def take_end(bank: Bank, model: Model, cell: int, reading: Reading) -> bool:
         unused = 1.0 - own.end_precision * variance
         for index in range(mixture.count(parts)):
             part: Gaussian = parts[index]
-            doubt = _knee_doubt(part, knee)
-            correct_state(bank, cell, part, SOC, away + doubt - part.mean[SOC], (variance + doubt**2) / unused)
+            more, std = _allow_for_knee(part, knee)
+            correct_state(bank, cell, part, SOC, away + more - part.mean[SOC], variance / unused, std**2 / unused)
         own.end_precision, own.drawn = 1.0 / variance, 0.0
     return True
 
@@ -96,13 +97,13 @@ def _measure(bank: Bank, model: Model, cell: int, reading: Reading) -> tuple[flo
 
 
 @subroutine
-def _knee_doubt(part: Gaussian, knee: float) -> float:
-    """A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems.
+def _allow_for_knee(part: Gaussian, knee: float) -> tuple[float, float]:
+    """What to add to the SOC that the voltage shows, and a further standard deviation.
 
-    The doubt is both added to the SOC that the voltage shows and taken as a further standard deviation. It goes by
-    each hypothesis's own kind: a shared one would let the mismatched kind take it away, and so prove itself right.
+    A lab file knows how its cell's resistance climbs. If this is that cell, it is less empty than it seems. Each
+    hypothesis goes by its own kind: the mismatched kind would move one figure for all, and so prove itself right.
     """
-    return 0.0 if part.kind == MISMATCHED else 0.5 * knee
+    return (0.0, _OTHER_KNEE_STD * knee) if part.kind == MISMATCHED else (knee, _OWN_KNEE_STD * knee)
 
 
 @subroutine

@@ -291,15 +291,18 @@ def correct(bank: Bank, model: Model, cell: int, part: Gaussian, reading: Readin
 
 
 @large_subroutine
-def correct_state(bank: Bank, cell: int, part: Gaussian, state: int, innovation: float, variance: float) -> None:
-    """Take in a measurement of SOC or of `log_resistance`, and weigh the hypothesis by its likelihood."""
+def correct_state(
+    bank: Bank, cell: int, part: Gaussian, state: int, innovation: float, variance: float, allowance: float
+) -> None:
+    """Take in a measurement of SOC or of `log_resistance`. `_update` explains the `allowance`, a further variance."""
     jacobian = bank.jacobian[cell]
     for i in range(STATES):
         jacobian[i] = i == state
     jacobian[TEMPERATURE] = bank.cells[cell].temperature_slope * (state == RESISTANCE)
     variance += mixture.project(part, jacobian, bank.cross[cell])
     # Each reading of SOC at an end is given only the precision that is new, so it is evidence in full.
-    _update(bank, cell, part, innovation, variance, 0.0, 1.0 if state == SOC else bank.assumptions.evidence)
+    evidence = 1.0 if state == SOC else bank.assumptions.evidence
+    _update(bank, cell, part, innovation, variance + allowance, allowance, evidence)
 
 
 @large_subroutine

@@ -68,7 +68,7 @@ def take_steps(bank: Bank, cell: int) -> None:
             variance += assumed.step_std**2 / math.tanh(0.5 * own.step_spacing)
             for index in range(mixture.count(parts)):
                 innovation = math.log(resistance) - log_resistance(own, parts[index])
-                correct_state(bank, cell, parts[index], RESISTANCE, innovation, variance)
+                correct_state(bank, cell, parts[index], RESISTANCE, innovation, variance, 0.0)
             own.step_spacing = 0.0
         elif own.steps < 30.0:
             return
