@@ -17,6 +17,7 @@ from cells.support.events import Event
 from cells.support.settings import Seconds, Settings
 from hal.emulation.emulator import DutSignals
 from hal.segments import Trace
+from hal.sim.faults import Fault
 from scenarios.coverage import Coverage
 
 DUT = "dut"  # in place of an estimator's name
@@ -37,6 +38,7 @@ class Run:
     stale_after_s: float
     temperature_stale_after_s: float
     dut: DutSignals
+    faults: Callable[[], Sequence[Fault]]  # those injected so far
 
 
 class End(Enum):

@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -45,50 +46,75 @@ class DutCheck(Settings):
             raise InputError(f"it needs --emulate, with a bench file that has [dut.{table}].")
         if self.flag is not None and self.flag not in run.dut.flags:
             raise unknown("flag", self.flag, run.dut.flags)
-        return _LimitsEvaluator(self) if self.dut == "keeps-limits" else _ReactionEvaluator(self, run.first_fault_s)
+        if self.dut != "keeps-limits":
+            return _ReactionEvaluator(self, run)
+        if not run.dut.hears_limits:
+            raise InputError("no limit is sent. Map one, such as discharge_current_limit, in [send.signals].")
+        return _LimitsEvaluator(self, "w" if run.dut.demands_power else "a")
+
+
+@dataclass
+class _Reaction:
+    time_s: float
+    late_s: float  # how far the simulation was behind real time then
+    before_steps: bool
+    undone_s: float = math.inf
 
 
 class _ReactionEvaluator(CheckEvaluator):
-    def __init__(self, check: DutCheck, first_fault_s: Callable[[], float]) -> None:
-        self._check, self._first_fault_s = check, first_fault_s
-        self._spans: list[list[float]] = []  # when it reacted, how late the run was then, and when it went back
+    def __init__(self, check: DutCheck, run: Run) -> None:
+        self._check, self._run, self._steps_began = check, run, False
+        self._reactions: list[_Reaction] = []
 
     def take_event(self, event: Event, time_s: float) -> None:
+        self._steps_began |= event["kind"] == "step"
         if event["kind"] != "dut" or event.get("flag") != self._check.flag:
             return
         if event["state"] in ("open", "raised"):
-            self._spans.append([time_s, event.get("late_s", 0.0), math.inf])
-        elif self._spans:
-            self._spans[-1][2] = time_s
+            self._reactions.append(_Reaction(time_s, event.get("late_s", 0.0), not self._steps_began))
+        elif self._reactions:
+            self._reactions[-1].undone_s = time_s
 
     def awaited_until_s(self) -> float:
         within_s = _LONGEST_AWAITED_S if self._check.within is None else self._check.within
-        return 0.0 if self._reaction() else self._after_s() + within_s
+        return 0.0 if self._first() else self._after_s() + within_s
 
     def verdict(self, end: End) -> Verdict:
-        name, within_s = str(self._check), self._check.within
-        if not (reaction := self._reaction()):
-            return Verdict(name, False, "it never did")
-        time_s, late_s, _ = reaction
+        return Verdict(str(self._check), *self._judge())
+
+    def _judge(self) -> tuple[bool, str]:
+        check, faults = self._check, self._run.faults()
+        if check.after is None and not faults:
+            return False, "no fault was injected. If the steps themselves are the cause, give the check after = 0"
+        if not (first := self._first()):
+            return False, "it never did"
         # The DUT hears of a fault only after the sample that first has it.
-        if (delay_s := round(time_s - self._after_s(), 6)) <= 0 < self._after_s():
-            return Verdict(name, False, f"it did at {time_s:g} s, which is too early")
-        delay_s = round(delay_s + late_s, 6)
-        return Verdict(name, within_s is None or delay_s <= within_s, f"it did after {delay_s:.4g} s")
+        if (delay_s := round(first.time_s - self._after_s(), 6)) <= 0:
+            advice = ". Begin the fault later, so that the DUT is first seen without it" * (self._after_s() == 0)
+            return False, f"it did at {first.time_s:g} s, which is too early{advice}"
+        delay_s = round(delay_s + first.late_s, 6)
+        passed, found = check.within is None or delay_s <= check.within, f"it did after {delay_s:.4g} s"
+        if math.isinf(first.undone_s):
+            return passed, found
+        if check.dut == "opens" and any(each.at < first.time_s and not each.is_over(first.undone_s) for each in faults):
+            return False, f"{found}, but closed it again at {first.undone_s:g} s, with the fault still there"
+        return passed, f"{found}, until {first.undone_s:g} s"
 
     def _after_s(self) -> float:
-        return self._first_fault_s() if self._check.after is None else self._check.after
+        return self._run.first_fault_s() if self._check.after is None else self._check.after
 
-    def _reaction(self) -> list[float] | None:
-        """A device may raise its flags as it starts, so one that was lowered again in time does not count."""
-        return next((span for span in self._spans if span[2] > self._after_s()), None)
+    def _first(self) -> _Reaction | None:
+        """A flag that is up as the device starts does not count if it is over in time. Nor does any before `after`."""
+        after_s, stated = self._after_s(), self._check.after is not None
+        counted = (each for each in self._reactions if each.undone_s > after_s or not (each.before_steps or stated))
+        return next(counted, None)
 
 
 class _RecentLimit:
     """The highest that a limit has been lately."""
 
     def __init__(self, window_s: float) -> None:
-        self._window_s, self._falling = window_s, deque([(0.0, math.inf)])  # each limit, with when it ended
+        self._window_s, self._falling = window_s, deque([(0.0, 0.0)])  # each limit, with when it ended
         self.largest = 0.0
 
     def take(self, time_s: float, limit: float) -> float:
@@ -106,30 +132,40 @@ class _RecentLimit:
 
 
 class _LimitsEvaluator(CheckEvaluator):
-    def __init__(self, check: DutCheck) -> None:
+    def __init__(self, check: DutCheck, unit: str) -> None:
         window_s = _USUAL_FOLLOWING_S if check.within is None else check.within
-        self._check, self._excess, self._judged = check, "", False
-        self._limits = {(way, unit): _RecentLimit(window_s) for way in ("discharge", "charge") for unit in "aw"}
-        self._nearest = -1.0, ""
+        self._check, self._unit, self._from_s, self._judged = check, unit, math.inf, False
+        self._recent = {way: _RecentLimit(window_s) for way in ("discharge", "charge")}
+        self._failure, self._nearest = "", (0.0, "it asked for nothing")
+
+    def take_event(self, event: Event, time_s: float) -> None:
+        if event["kind"] == "step":  # until then no current can flow
+            self._from_s = min(self._from_s, max(time_s, self._check.after or 0.0))
 
     def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None:
-        for (way, unit), recent in self._limits.items():
-            demands = block[f"dut_demand_{unit}"] * (1 if way == "discharge" else -1)
-            for at_s, demand, announced in zip(time_s, demands, block[f"{way}_limit_{unit}"], strict=True):
-                limit = recent.take(at_s, announced)
-                if math.isfinite(demand + limit) and at_s >= (self._check.after or 0.0):
-                    self._judge(at_s, demand, limit, recent.largest, way, unit.upper())
+        for row, (at_s, demand) in enumerate(zip(time_s, block[f"dut_demand_{self._unit}"], strict=True)):
+            sent = {way: block[f"sent_{way}_limit_{self._unit}"][row] for way in self._recent}
+            limits = {way: self._recent[way].take(at_s, each) for way, each in sent.items() if not math.isnan(each)}
+            if at_s >= self._from_s - 1e-9 and not math.isnan(demand):
+                self._judged, self._failure = True, self._failure or self._excess(at_s, demand, limits)
 
     def verdict(self, end: End) -> Verdict:
         if not self._judged:
             return Verdict(str(self._check), False, "there was no demand to judge")
-        return Verdict(str(self._check), not self._excess, self._excess or self._nearest[1] or "it asked for nothing")
+        return Verdict(str(self._check), not self._failure, self._failure or self._nearest[1])
 
-    def _judge(self, time_s: float, demand: float, limit: float, largest: float, way: str, unit: str) -> None:
-        self._judged = True
-        if demand > 0 and not self._excess:
-            found = f"it asked to {way} at {demand:.4g} {unit} at {time_s:g} s, with a limit of {limit:.4g} {unit}"
-            if demand > max(_MARGIN * limit, _LEAST_EXCESS * largest):
-                self._excess = found
-            elif (fraction := demand / max(limit, 1e-9)) > self._nearest[0]:
-                self._nearest = fraction, f"at the nearest, {found}"
+    def _excess(self, time_s: float, demand: float, limits: Mapping[str, float]) -> str:
+        if math.isinf(demand):
+            return f"its demand was not valid at {time_s:g} s"
+        if not demand:
+            return ""
+        way, unit = "discharge" if demand > 0 else "charge", self._unit.upper()
+        asked = f"it asked to {way} at {abs(demand):.4g} {unit} at {time_s:g} s"
+        if way not in limits:
+            return f"{asked}, and no {way} limit is sent"
+        found = f"{asked}, with a limit of {limits[way]:.4g} {unit}"
+        if abs(demand) > max(_MARGIN * limits[way], _LEAST_EXCESS * self._recent[way].largest):
+            return found
+        if (fraction := abs(demand) / max(limits[way], 1e-9)) > self._nearest[0]:
+            self._nearest = fraction, f"at the nearest, {found}"
+        return ""

@@ -11,7 +11,8 @@ from hal.bench import ServedSimulation, Simulation
 from hal.segments import Segment
 from hal.sim.faults import Fault
 from scenarios import journal, preflight
-from scenarios.repeat import play_steps
+from scenarios.instant_steps import Inject
+from scenarios.repeat import numbered, play_steps
 from scenarios.resolution import period_warnings
 from scenarios.scenario import Scenario
 from scenarios.script_player import ScriptPlayer
@@ -137,6 +138,10 @@ class StepSequencer:
     def untested_faults(self, end_s: float) -> Iterator[str]:
         """A sentence for each fault that had not acted by this time."""
         simulation, period_s = self.session.simulated_pack, self.session.bench.period_s
+        if not self.session.faults:  # so whatever ended the run was no answer to one
+            for place, step in numbered(self.scenario.steps):
+                if isinstance(step, Inject):
+                    yield f"The run ended before {describe(place, step)}, so no fault was tested."
         for number, fault in enumerate(self.session.faults, start=1):
             began_s = simulation.began_s(fault) if simulation else math.inf
             if math.isnan(began_s):

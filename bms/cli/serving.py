@@ -64,10 +64,10 @@ def serve(
             raise cells.InputError("--pack and --watch-only need --emulate. Without it, the client protects the pack.")
         _serve_protocol(chosen, settings, on, port, speed, lockstep)
         return
-    if lockstep or speed:
+    if lockstep or speed or on != "serial":
         raise cells.InputError(
-            "an emulated device runs in real time, at the rate that its bench file gives. Leave out --lockstep and "
-            "--speed."
+            "an emulated device runs in real time, on the link and at the rate that its bench file gives. Leave out "
+            "--lockstep, --on and --speed."
         )
     from bms.runtime.serving import serve_emulated
     from hal.sim.bench import SimBench

@@ -21,8 +21,8 @@ class DutSupervision:
         if self.failure or not self._emulation.listening:
             return
         self.has_closed = self.has_closed or bool(dut.close_contactor)
-        if dut.silence:
-            self.failure = f"The DUT is silent: {dut.silence}."
+        if silence := self._emulation.silence:
+            self.failure = f"The DUT is silent: {silence}."
         elif not self.has_closed and status.time_s > self._patience_s:
             self.failure = f"The DUT did not close its contactor in {self._patience_s:g} s, so no step was run."
         elif self.has_closed and dut.close_contactor is False and self.opened_s is None:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ from bms.runtime.pack_report import pack_report
 from cells.support.errors import InputError
 from cells.support.events import Event
 from cells.support.files import PathLike
-from hal import Bench, BenchError, Command, Mode, Sample, Setpoint
+from hal import Bench, BenchError, Command, Sample, Setpoint
 from hal.broadcast.report import PackReport
 from hal.emulation.catalogue import find_emulator
 from hal.emulation.emulator import DutStatus, Emulator
@@ -24,6 +24,7 @@ from hal.sim.faults import MissingMessage
 _LONGEST_PERIOD_S = 0.1  # unless the bench states one. A reaction is timed to a period
 _ON_TIME_S, _TOO_LATE_S = 0.005, 0.25
 _POLL_S = 0.01
+_WAYS = "discharge", "charge"
 _UNPLUGGED = MissingMessage(kind="missing-message")
 
 
@@ -63,7 +64,8 @@ class Emulation:
         self.settings = {"emulate": emulator.name, "watch_only": watch_only}
         self.dut, self.listening, self.awaits_dut = DutStatus(), True, True
         self.columns = ("dut_soc", "pack_soc_ref") * self.signals.soc
-        self.columns += ("dut_demand_a", "dut_demand_w") * self.signals.demand
+        unit = "w" if self.signals.demands_power else "a"
+        self.columns += (f"dut_demand_{unit}", *(f"sent_{way}_limit_{unit}" for way in _WAYS)) * self.signals.demand
         self._wall_less_bench_s, self._latest_s = math.nan, 0.0
         self._rig.require_link_fit = emulator.require_fit
         manager.states.obeys_trips = not watch_only
@@ -88,6 +90,11 @@ class Emulation:
         self._latest_s = max(self._latest_s, late_s)
         self._hear(self._emulator.dut_status(), late_s)
 
+    @property
+    def silence(self) -> str:
+        """Why the DUT counts as silent, if it does."""
+        return self._emulator.absence() or self.dut.silence
+
     def demand(self) -> Setpoint:
         return self.dut.demand or Setpoint()
 
@@ -100,15 +107,16 @@ class Emulation:
         """The values of `columns`."""
         row = [self.dut.soc, self._true_pack_soc()] if self.signals.soc else []
         if self.signals.demand:
-            demand = self.dut.demand if self.listening else None
-            row += [demand.value if demand and demand.mode is mode else math.nan for mode in (Mode.CURRENT, Mode.POWER)]
+            # Like a reading beyond its sensor's range, a demand that is not valid is infinite to the checks.
+            demand = self.dut.demand.value if self.dut.demand else math.inf
+            row += [demand if self.listening else math.nan, *self._sent_limits()]
         return row
 
     def conclude(self) -> tuple[list[Event], dict[str, Any]]:
         """Send zero limits and close the link. Returns the warnings, and what to add to the summary."""
         emulator = self._emulator
         if not math.isnan(self._wall_less_bench_s):
-            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ("charge", "discharge") for unit in "aw"}
+            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in _WAYS for unit in "aw"}
             self._report = replace(self._report, **zeros)
             with suppress(BenchError):
                 self._publish()
@@ -120,20 +128,19 @@ class Emulation:
                 f"The simulation fell up to {self._latest_s:.2g} s behind real time, and sent old values meanwhile. "
                 "Lengthen bench.period_s, or free the machine."
             )
-        if not figures["sent"]:
-            warnings.append(f"{emulator.name} sent nothing, so no device has seen this run.")
         if figures["lost"]:
             warnings.append(f"{figures['lost']:,} frames of {emulator.name} could not be sent.")
         return [{"kind": "alert", "message": warning} for warning in warnings], {"emulation": figures}
 
     def _begin(self, tell: Callable[[list[Event]], None]) -> None:
-        emulator, waits = self._emulator, self.awaits_dut and bool(self.signals)
+        emulator = self._emulator
         self._publish()
+        waits = self.awaits_dut and bool(emulator.absence() or emulator.dut_status().silence)
         message = f"Emulating {emulator.name} on {emulator.address}. To read it: --bench {emulator.bench_value}"
         message += f"  Waiting up to {emulator.wait_s:g} s for the DUT." * waits
         tell([{"kind": "note", "message": message, "bench": emulator.bench_value}])
         give_up_s = time.monotonic() + emulator.wait_s
-        while waits and emulator.dut_status().silence and time.monotonic() < give_up_s:
+        while waits and (emulator.absence() or emulator.dut_status().silence) and time.monotonic() < give_up_s:
             time.sleep(_POLL_S)
             self._publish()
 
@@ -149,7 +156,7 @@ class Emulation:
         total_v = float(np.clip(voltage_v, 0.0, self._manager.cell.limits.plausible_v[1]).sum())
         return replace(
             pack_report(self._manager, status, status.limits),
-            voltage_v=total_v,
+            voltage_v=total_v if self._emulator.sums_cells else self._rig.true_voltage_v,
             current_a=sample.current_a,
             coldest_c=float(heat_c.min()),
             hottest_c=float(heat_c.max()),
@@ -173,6 +180,13 @@ class Emulation:
                 if late_s > _ON_TIME_S:  # the DUT has had this much longer than the pack's clock shows
                     change["late_s"] = round(late_s, 3)
                 self._manager.events.append(change)
+
+    def _sent_limits(self) -> Iterator[float]:
+        """In the unit of the demand. One that is sent only in the other unit is converted."""
+        sent, volts = self._emulator.sent_limits(self._report), self._rig.true_voltage_v
+        own, other, factor = ("w", "a", volts) if self.signals.demands_power else ("a", "w", 1 / max(volts, 1e-3))
+        for way in _WAYS:
+            yield sent.get(f"{way}_limit_{own}", factor * sent.get(f"{way}_limit_{other}", math.nan))
 
     def _true_pack_soc(self) -> float:
         """Dischargeable Ah / (dischargeable Ah + chargeable Ah), as our own gauge has it."""

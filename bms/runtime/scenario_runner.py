@@ -48,7 +48,8 @@ class ScenarioRunner(RunController):
         names = manager.estimation.shown, manager.protection.names
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
         dut = emulation.signals if emulation else DutSignals()
-        run = Run(*names, bench.series, bench.sensors, driven.has_reference, session.first_fault_s, *timeouts_s, dut)
+        sizes = bench.series, bench.sensors
+        run = Run(*names, *sizes, driven.has_reference, session.first_fault_s, *timeouts_s, dut, lambda: session.faults)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10

@@ -26,7 +26,7 @@ class _Serving(RunController):
         manager.close_requested, emulation.awaits_dut = True, False
 
     def decide(self, status: Status) -> Command:
-        manager, silence = self._manager, self._emulation.dut.silence
+        manager, silence = self._manager, self._emulation.silence
         if manager.protection.trips:
             manager.events += manager.protection.reset(but=manager.protection.manual_reset)
         if bool(silence) != bool(self._silence):

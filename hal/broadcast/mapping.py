@@ -101,7 +101,9 @@ class SendMapping:
 
     def _compare(self, pack: BenchInfo) -> None:
         if pack.series != self.series:
-            raise InputError(f"it is for {self.series} cells, and the pack has {pack.series}. Make series agree.")
+            raise InputError(
+                f"the mapping is for {self.series} cells, and the pack has {pack.series}. Make series agree."
+            )
         if (sensors := len(self.sources.sensors)) and 0 < pack.sensors != sensors:
             how = "the hottest of its share of them" if pack.sensors > sensors else "the nearest one"
             self.warn(

@@ -101,6 +101,10 @@ class SignalWriter:
             count = self._free(count, self._direction or (1 if count < self._high else -1))
         return int(int(count) & self._mask)
 
+    def held(self, value: float) -> float:
+        """The value, or where it saturates."""
+        return (min(max(value * self._factor + self._shift, self._low), self._high) - self._shift) / self._factor
+
     def _saturated(self, count: float, value: float) -> float:
         if math.isinf(value):  # a sensor beyond its range must not look like a reading at the edge of the DBC's
             return self._ends[count > 0]

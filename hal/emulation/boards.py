@@ -53,7 +53,7 @@ class BoardEmulator(Emulator):
     ) -> None:
         super().__init__()
         self._kind, self._spoken, self._options, self._port = kind, spoken, options, port or options.address or None
-        self.name, self.real = f"the emulated {spoken[0].title} board", is_real_port(self._port)
+        self.name, self.real = f"the {spoken[0].title} board", is_real_port(self._port)
         self.series, self.parallel, self.period_s = _series(options), options.parallel, min(options.period_s, 0.1)
         self._opened, self._lock, self._closing = ExitStack(), threading.Lock(), threading.Event()
         self._state: BoardState | None = None
@@ -70,8 +70,10 @@ class BoardEmulator(Emulator):
             link = open_far_end(self._port, self._options.baud)
             opened.callback(link.close)
             self.address, self.bench_value = link.name, f"{self._kind}:{link.name}"
-            if derived_keys(self._options, kind=None, address=None, series=None):  # a board tells its own series
-                path = opened.enter_context(derived_bench_file(self._options, kind=self._kind, address=link.name))
+            size = {"parallel": pack.parallel if pack.parallel > 1 else None}
+            if derived_keys(self._options, kind=None, address=None, series=None, **size):  # it tells its own series
+                keys = {"kind": self._kind, "address": link.name, **size}
+                path = opened.enter_context(derived_bench_file(self._options, **keys))
                 self.bench_value = str(path)
             thread = threading.Thread(target=self._serve, args=(link,), name=self._kind, daemon=True)
             thread.start()
@@ -97,6 +99,9 @@ class BoardEmulator(Emulator):
         with self._lock:
             self._state.update(report)
             self._faults, self._published_s = tuple(faults), time.monotonic()
+
+    def absence(self) -> str:
+        return "" if self._counts["received"] else f"no client has sent a request on {self.address}"
 
     def dut_status(self) -> DutStatus:
         with self._lock:

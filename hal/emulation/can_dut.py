@@ -56,9 +56,8 @@ class DutDecoder:
             self._add_balancing(keys.balancing)
         for name, flag in keys.flags.items():
             self._add_flag(name, flag)
-        self.signals = DutSignals(
-            bool(keys.demand), bool(keys.contactor), bool(keys.balancing), bool(keys.soc), tuple(keys.flags)
-        )
+        mapped = bool(keys.demand), bool(keys.contactor), bool(keys.balancing), bool(keys.soc)
+        self.signals = DutSignals(*mapped, tuple(keys.flags), self._mode is Mode.POWER)
         self._by_address: dict[tuple[int, bool], dict[Carrier, list[_Watched]]] = {}
         for each in self._watched:
             carrier = each.channel.carrier

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from cells import Cell
@@ -13,6 +14,7 @@ from hal.broadcast.mapping import SendMapping
 from hal.broadcast.report import PackReport
 from hal.broadcast.sender import CyclicSender
 from hal.devices.can_device import DbcOptions
+from hal.devices.can_signal_writer import SignalWriter
 from hal.emulation.bench_file import derived_bench_file
 from hal.emulation.can_dut import DutDecoder
 from hal.emulation.emulator import DutStatus, Emulator
@@ -21,6 +23,11 @@ from hal.links.can_far_end import is_real_bus, open_bus, plays_adapter
 from hal.sim.faults import BadChecksum, FrozenCounter, LinkFault
 
 _OLDEST_S = 3.0  # a report is repeated for this long, or for three of the pack's periods
+_LIMITS = {
+    f"{way}_{quantity}_limit": f"{way}_limit_{unit}"
+    for way in ("charge", "discharge")
+    for quantity, unit in (("current", "a"), ("power", "w"))
+}
 
 
 class CanEmulator(Emulator):
@@ -32,7 +39,7 @@ class CanEmulator(Emulator):
         self._use(SendMapping(options))
         self.name = options.mapping or ", ".join(path.name for path in options.dbc) or "the CAN device"
         self.series, self.parallel, self.wait_s = self._mapping.series, options.parallel, options.dut.wait_s
-        self.real, self.dut = is_real_bus(self._port), self._decoder.signals
+        self.real = is_real_bus(self._port)
         self._opened, self._stop = ExitStack(), threading.Event()
         self._link: FrameLink | None = None
         self._sender: CyclicSender | None = None
@@ -79,14 +86,23 @@ class CanEmulator(Emulator):
             raise BenchError(f"the link of {self.name} is not open.")
         self._sender.publish(report, self._lasts_s, faults)
 
+    def absence(self) -> str:
+        if self._link and plays_adapter(self._port) and not self._link.counts["openings"]:
+            return f"no host has opened the CAN channel on {self.address}"
+        return ""
+
+    def sent_limits(self, report: PackReport) -> dict[str, float]:
+        return {name: min(each.held(getattr(report, name)) for each in own) for name, own in self._limits.items()}
+
     def dut_status(self) -> DutStatus:
         return self._decoder.status(time.monotonic())
 
     def figures(self) -> dict[str, Any]:
         figures = self._sender.figures() if self._sender else {"sent": 0, "lost": 0, "late_p99_ms": 0, "late_max_ms": 0}
-        unread = self._link.counts["unread"] if self._link else 0
+        # These are read second, so a frame that is going out just now may be in them and not yet in `sent`.
+        unread, unheard = (self._link.counts[key] if self._link else 0 for key in ("unread", "unheard"))
         return figures | {
-            "sent": figures["sent"] - unread,
+            "sent": max(figures["sent"] - unread - unheard, 0),
             "lost": figures["lost"] + unread,
             "received": self._received,
         }
@@ -96,6 +112,13 @@ class CanEmulator(Emulator):
 
     def _use(self, mapping: SendMapping) -> None:
         self._mapping, self._decoder = mapping, DutDecoder(mapping)
+        self._limits: dict[str, list[SignalWriter]] = {}
+        for source in (each for sources in mapping.sources.by_carrier.values() for each in sources.values()):
+            if source.name in _LIMITS and source.sense:
+                writer = SignalWriter(source.channel, 0, source.sense, mapping.warn)
+                self._limits.setdefault(_LIMITS[source.name], []).append(writer)
+        self.dut = replace(self._decoder.signals, hears_limits=bool(self._limits))
+        self.sums_cells = mapping.layout.only_total
         measured = [message.cycle_s for message in mapping.messages if message.is_measured]
         self.period_s = min(measured or [mapping.options.period_s])
 

@@ -24,6 +24,8 @@ class DutSignals:
     balancing: bool = False
     soc: bool = False
     flags: tuple[str, ...] = ()
+    demands_power: bool = False
+    hears_limits: bool = False  # whether any limit of current or power is sent
     switches: bool = False  # a board's client may switch it off, but need not say anything
 
     def __bool__(self) -> bool:
@@ -53,6 +55,7 @@ class Emulator(ABC):
         parallel: Likewise.
         period_s: The longest sample period at which none of its measurements repeats an old one.
         real: Whether its link is anything but a virtual bus, a pty or loopback.
+        sums_cells: Whether its pack voltage comes from the cells' own sensors, and so shares their faults.
         dut: What it reads of the DUT.
         wait_s: How long a run waits for the DUT's first word.
         address: Once open, where a DUT connects.
@@ -65,6 +68,7 @@ class Emulator(ABC):
     parallel: int | None = None
     period_s: float = 0.1
     real: bool = True
+    sums_cells = True
     dut = DutSignals()
     wait_s = 30.0
     address = bench_value = ""
@@ -83,6 +87,14 @@ class Emulator(ABC):
     @abstractmethod
     def publish(self, report: PackReport, faults: Sequence[LinkFault]) -> None:
         """Send these values from now on, with these faults in force. A link that has failed is a BenchError."""
+
+    @abstractmethod
+    def absence(self) -> str:
+        """If it is known that nothing has connected yet, a sentence that says so, without its full stop."""
+
+    def sent_limits(self, report: PackReport) -> dict[str, float]:
+        """Those of its limits that are sent, such as `charge_limit_a`, as far as their signals hold them."""
+        return {}
 
     def dut_status(self) -> DutStatus:
         return DutStatus()

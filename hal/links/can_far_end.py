@@ -32,7 +32,10 @@ class _PlayedAdapter(SlcanAdapter):
     def write(self, frames: Iterable[Frame]) -> None:
         with self._lock:
             waiting, now_s = self._waiting, time.monotonic()
-            waiting.extend((now_s, slcan_line(frame)) for frame in frames if self._is_open)
+            if self._is_open:
+                waiting.extend((now_s, slcan_line(frame)) for frame in frames)
+            else:
+                self.counts["unheard"] += sum(1 for _ in frames)
             while waiting and not self._far_end.backlog:
                 self._far_end.write(b"".join(waiting.popleft()[1] for _ in range(min(len(waiting), _LINES_AT_ONCE))))
             while waiting and waiting[0][0] < now_s - _UNREAD_S:
@@ -43,6 +46,7 @@ class _PlayedAdapter(SlcanAdapter):
         if command in (b"O", b"L", b"C"):
             with self._lock:
                 self._is_open = command != b"C"
+                self.counts["openings"] += self._is_open
                 self._waiting.clear()
 
 

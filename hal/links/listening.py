@@ -103,8 +103,8 @@ class SocketLink:
         try:
             parts = urlsplit(url)
             self._listener = socket.create_server((parts.hostname or "127.0.0.1", parts.port or 0))
-        except ValueError as error:
-            raise InputError(f"cannot read {url!r} as socket://HOST:PORT: {error}.") from None
+        except ValueError:
+            raise InputError(f"cannot read {url!r} as socket://HOST:PORT, with a port from 0 to 65535.") from None
         except OSError as error:
             raise BenchError(f"cannot listen on {url}: {error.strerror}.") from None
         self.name = "socket://{}:{}".format(*self._listener.getsockname())

@@ -50,7 +50,7 @@ class Rig:
             offset=self._adc.offset,
             top=self._adc.top,
         )
-        self._readings = np.empty(1 + 2 * series)
+        self._readings = self._true_readings = np.empty(1 + 2 * series)
         self._bleeding = self._no_bleeding = np.zeros(series, dtype=bool)
         self._command, self._ticks, self._watchdog_tripped = Command(), 0, False
         self.contactor_closed, self.true_current_a = False, 0.0
@@ -107,6 +107,11 @@ class Rig:
     def true_soc(self) -> Floats:
         """Each group's, at the last sample."""
         return self._sampled_soc if self.trace else self.plant.soc
+
+    @property
+    def true_voltage_v(self) -> float:
+        """The string's at the last sample, whatever its sensors read."""
+        return float(self._true_readings[1 : 1 + self.plant.series].sum())
 
     def truth(self) -> dict[str, Any]:
         return self.plant.truth()
@@ -192,6 +197,7 @@ class Rig:
         self.contactor_closed, self.true_current_a = closed, self._readings.item(0)
         flags = CONTACTOR_CLOSED * closed | LIMITED * limited | WATCHDOG_TRIPPED * self._watchdog_tripped
         self._ticks += 1
+        self._true_readings = self._readings.copy() if faults.active else self._readings
         frozen = faults.distort(fault_time_s, self._readings) if faults.active else ()
         return RawSample(time_us, self._adc.convert(self._readings, frozen), flags, bleeding)
 

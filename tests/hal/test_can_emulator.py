@@ -97,7 +97,9 @@ def test_a_host_that_comes_late_gets_no_old_frames_and_one_that_stops_reading_lo
     monkeypatch.setattr("hal.links.can_far_end._UNREAD_S", 0.01)
     keys = 'voltage.signal = "U*"\nsend.messages.M.cycle_s = 0.001'
     with emulating(bench_file(tmp_path, FD_CELLS, keys), None, 1) as emulator:
-        soon(lambda: emulator.publish(report([3.0]), []) or emulator.figures()["sent"] > 100)
+        emulator.publish(report([3.0]), [])
+        time.sleep(0.2)
+        assert (emulator.figures()["sent"], "no host" in emulator.absence()) == (0, True)
         before = emulator.figures()["sent"]
         soon(lambda: emulator.publish(report([4.0]), []) or emulator.figures()["sent"] > before + 600)
         with connect(emulator) as bus:
@@ -166,7 +168,7 @@ def dut_of(folder, messages=FD_CELLS + DUT, keys=TABLES):
 
 def test_the_duts_word_holds_until_it_is_overdue(tmp_path):
     dut = dut_of(tmp_path)
-    assert dut.signals == DutSignals(True, True, True, True, ("any", "hot", "five", "on"))
+    assert dut.signals == DutSignals(True, True, True, True, ("any", "hot", "five", "on"), demands_power=True)
     assert dut.status(0).silence == "the device under test has not sent D (0x200)"
     dut.feed(Frame(512, SAID), 10)
     status = dut.status(10.9)

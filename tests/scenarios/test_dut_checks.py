@@ -1,6 +1,7 @@
 """The checks on a device under test, fed by hand."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,14 +9,16 @@ import pytest
 import scenarios
 from cells import InputError
 from hal.emulation.emulator import DutSignals
+from hal.sim.faults import parse_fault
 from scenarios.check_suite import CheckSuite
 from scenarios.checks import End, Run
 
-ALL = DutSignals(demand=True, contactor=True, soc=True, flags=("hot", "cold"))
+ALL = DutSignals(demand=True, contactor=True, soc=True, flags=("hot", "cold"), hears_limits=True)
 
 
-def suite_of(check, signals=ALL):
-    run = Run(["default"], [], 4, 4, True, lambda: 2.0, 3.0, 10.0, signals)
+def suite_of(check, signals=ALL, faults=({"at": 2},)):
+    faults = [parse_fault({"kind": "open-wire", **each}) for each in faults]
+    run = Run(["default"], [], 4, 4, True, lambda: faults[0].at if faults else 0.0, 3.0, 10.0, signals, lambda: faults)
     suite = CheckSuite(scenarios.Scenario("test", ["Rest for 1 s"], checks=[check]), run)
     suite.take_event({"kind": "note", "message": "", "time_s": 0.0})
     return suite
@@ -42,17 +45,41 @@ def verdict(suite):
 )
 def test_a_reaction_is_timed_from_the_fault(changes, expected):
     suite = suite_of({"dut": "raises", "flag": "hot", "within": "500 ms"})
-    for time_s, state, flag, late_s in changes:
-        suite.take_event({"kind": "dut", "time_s": time_s, "state": state, "flag": flag, "late_s": late_s})
-    assert verdict(suite) == expected
+    assert verdict_after(suite, changes) == expected
+
+
+def verdict_after(suite, changes):
+    events = [
+        {"kind": "dut", "time_s": s, "state": state, "flag": flag, "late_s": late} for s, state, flag, late in changes
+    ]
+    for event in sorted([*events, {"kind": "step", "time_s": 0.5}], key=lambda event: event["time_s"]):
+        suite.take_event(event)
+    return verdict(suite)
+
+
+@pytest.mark.parametrize(
+    ("keys", "faults", "changes", "passed", "words"),
+    [
+        ({}, [], [(1, "open")], False, "no fault was injected"),
+        ({"after": 0}, [], [(1, "open")], True, "after 1 s"),
+        ({}, [{"at": 0}], [(0, "open")], False, "Begin the fault later"),
+        ({}, [{"at": 2}], [(1, "open"), (1.2, "closed"), (2.1, "open")], False, "at 1 s, which is too early"),
+        ({"after": 2}, [{"at": 2}], [(1, "open"), (1.2, "closed"), (2.1, "open")], True, "after 0.1 s"),
+        ({}, [{"at": 2}], [(2.1, "open"), (2.4, "closed")], False, "closed it again at 2.4 s"),
+        ({}, [{"at": 2, "duration": 1}], [(2.1, "open"), (3.2, "closed")], True, "until 3.2 s"),
+    ],
+)
+def test_only_an_answer_to_the_fault_counts(keys, faults, changes, passed, words):
+    found = verdict_after(suite_of({"dut": "opens", **keys}, faults=faults), [(*each, None, 0) for each in changes])
+    assert (found[0], words in found[1]) == (passed, True), found
 
 
 def limits_verdict(demand, limit, unit="a", way="discharge", rows_in_a_block=7):
     time_s = np.arange(len(demand)) / 10
-    block = {f"{way}_limit_{unit}": np.full(len(time_s), 1e3) for way in ("charge", "discharge") for unit in "aw"}
-    block |= {"time_s": time_s, "dut_demand_a": time_s * math.nan, "dut_demand_w": time_s * math.nan}
-    block |= {f"dut_demand_{unit}": np.array(demand, float), f"{way}_limit_{unit}": np.array(limit, float)}
-    suite = suite_of({"dut": "keeps-limits", "within": "0.5 s"})
+    block = {f"sent_{each}_limit_{unit}": time_s * math.nan for each in ("charge", "discharge")} | {"time_s": time_s}
+    block |= {f"dut_demand_{unit}": np.array(demand, float), f"sent_{way}_limit_{unit}": np.array(limit, float)}
+    suite = suite_of({"dut": "keeps-limits", "within": "0.5 s"}, replace(ALL, demands_power=unit == "w"))
+    suite.take_event({"kind": "step", "time_s": 0.1})
     for first in range(0, len(time_s), rows_in_a_block):
         suite.take_block({name: values[first : first + rows_in_a_block] for name, values in block.items()})
     return verdict(suite)
@@ -82,6 +109,19 @@ def test_the_limit_that_counts_is_the_highest_of_the_window():
         assert not limits_verdict(highest * np.where(np.arange(200) == row, 1.051, 1), limit)[0]
 
 
+@pytest.mark.parametrize(
+    ("first", "found"),
+    [
+        ([99, 10], "at the nearest, it asked to discharge at 10 A at 0.1 s, with a limit of 50 A"),  # before the steps
+        ([0, 99], "it asked to discharge at 99 A at 0.1 s, with a limit of 50 A"),
+        ([0, math.inf], "its demand was not valid at 0.1 s"),
+        ([0, -1], "it asked to charge at 1 A at 0.1 s, and no charge limit is sent"),
+    ],
+)
+def test_every_demand_is_judged_from_the_first_step(first, found):
+    assert limits_verdict(first + [0] * 20, [50] * 22) == (found.startswith("at the nearest"), found)
+
+
 def test_no_demand_is_no_pass():
     assert limits_verdict([math.nan] * 20, [50] * 20) == (False, "there was no demand to judge")
 
@@ -91,6 +131,7 @@ def test_no_demand_is_no_pass():
     [
         ({"dut": "opens"}, DutSignals(), r"needs --emulate, with a bench file that has \[dut.contactor\]"),
         ({"dut": "keeps-limits"}, DutSignals(contactor=True), r"\[dut.demand\]"),
+        ({"dut": "keeps-limits"}, DutSignals(demand=True), "no limit is sent"),
         ({"dut": "raises", "flag": "hit"}, ALL, "hot"),
         ({"dut": "raises"}, ALL, "go together"),
         ({"signal": "soc_error", "estimator": "dut", "max": "2 %"}, DutSignals(), r"\[dut.soc\]"),

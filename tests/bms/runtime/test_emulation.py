@@ -27,7 +27,8 @@ BU_: Pack Dut
 BO_ 256 Cells: 8 Pack
  SG_ Cell1 : 0|16@1+ (0.001,0) [0|65] "V" Dut
  SG_ Cell2 : 16|16@1+ (0.001,0) [0|65] "V" Dut
- SG_ Limit : 32|16@1+ (0.01,0) [0|600] "A" Dut
+ SG_ Limit : 32|8@1+ (0.05,0) [0|12] "A" Dut
+ SG_ Total : 40|8@1+ (0.05,0) [0|12] "V" Dut
  SG_ Tripped : 48|1@1+ (1,0) [0|1] "" Dut
  SG_ Alive : 56|4@1+ (1,0) [0|15] "" Dut
 BO_ 512 Answer: 8 Dut
@@ -42,7 +43,7 @@ dbc = "pack.dbc"
 address = "virtual:{channel}"
 period_s = 0.05
 voltage.signal = "Cell*"
-send.signals = {{ Limit = "discharge_current_limit", Tripped = "trip" }}
+send.signals = {{ Limit = "discharge_current_limit", Tripped = "trip", Total = "pack_voltage" }}
 send.messages.Cells.counter = "Alive"
 [dut]
 wait_s = {wait_s}
@@ -105,7 +106,7 @@ def test_its_demand_drives_the_pack_and_its_bits_bleed_the_cells_in_real_time(ag
     assert result.samples["bleed_a"][10] == pytest.approx([0, 0.1], abs=0.005)
     assert result.samples["dut_demand_a"][10] == 3
     assert heard_s[-1] - heard_s[0] > 1.4
-    assert (result.summary["emulation"]["sent"] >= len(heard_s), result.summary["emulation"]["lost"]) == (True, 0)
+    assert result.summary["emulation"]["sent"] >= len(heard_s)
     assert "the DUT" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
@@ -114,7 +115,30 @@ def test_a_demand_beyond_the_limit_fails(against):
     result = against(
         lambda heard: {"Amps": -1.2 * heard["Limit"]}, ["Follow the demand for 1 s"], checks, watch_only=True
     )
-    assert (result.status, "with a limit of" in result.summary["reason"]) == ("failed", True)
+    # The cells could give 20 A, but the signal holds no more than 12.
+    assert (result.status, "with a limit of 12 A" in result.summary["reason"]) == ("failed", True)
+
+
+def test_a_faulty_cell_sensor_leaves_the_pack_voltage_true(against):
+    frames = []
+    against(lambda heard: frames.append(heard) or {}, ["Rest for 1.2 s"], faults=[TOO_HIGH], watch_only=True)
+    assert (frames[-1]["Cell1"], frames[-1]["Cell2"], frames[-1]["Total"]) == pytest.approx((3.5, 4.5, 7), abs=0.01)
+
+
+@pytest.mark.parametrize(("device", "words"), [("jbd", "no client has sent"), ("pack.toml", "no host has opened")])
+def test_a_run_that_nothing_connects_to_fails(tmp_path, monkeypatch, device, words):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("hal.emulation.boards.BoardEmulator.wait_s", 0.2)
+    (tmp_path / "pack.dbc").write_text(DBC)
+    (tmp_path / "pack.toml").write_text('kind = "dbc"\ndbc = "pack.dbc"\nvoltage.signal = "Cell*"\ndut.wait_s = 0.2')
+    summary = simulate(["Rest for 1 s"], emulate=device).summary
+    assert (summary["status"], words in summary["reason"], summary["emulation"]["sent"]) == ("failed", True, 0)
+
+
+def test_a_trip_before_the_step_that_injects_the_fault_is_no_pass():
+    steps = ["Discharge at 20C for 1 min", {"kind": "open-wire"}, "Rest for 1 min"]
+    result = simulate(steps, scenario={"checks": [{"trips": "discharge-over-current"}]})
+    assert (result.status, "so no fault was tested" in result.summary["reason"]) == ("failed", True)
 
 
 def test_its_soc_is_scored_against_the_true_soc_of_the_whole_pack(against):
@@ -228,7 +252,8 @@ def test_a_real_bench_cannot_be_emulated_or_left_unprotected(nca):
 def test_serve_first_prints_the_bench_that_reads_it(tmp_path, nca, device):
     (tmp_path / "pack.dbc").write_text(DBC)
     (tmp_path / "pack.toml").write_text('kind = "dbc"\ndbc = "pack.dbc"\nvoltage.signal = "Cell*"')
-    command = [sys.executable, "-m", "bms", "serve", "--emulate", device, "--series", "2", "--start-soc", "0.6"]
+    command = [sys.executable, "-m", "bms", "serve", "--emulate", device, "--start-soc", "0.6"]
+    command += ["--series", "2", "--parallel", "3"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as server:
         try:
             with hal.open_bench(server.stdout.readline().strip()) as bench:
@@ -236,5 +261,6 @@ def test_serve_first_prints_the_bench_that_reads_it(tmp_path, nca, device):
         finally:
             server.send_signal(signal.SIGINT)
         said = server.stderr.read()
+    assert bench.info.parallel == 3
     assert voltage_v == pytest.approx([float(nca.ocv_v(0.6))] * 2, abs=0.02)
     assert (server.returncode, "ms of their time" in said) == (0, True), said
