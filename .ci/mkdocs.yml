@@ -44,6 +44,7 @@ nav:
       - first-bench.md
       - first-scenario.md
       - first-estimator.md
+      - first-c.md
       - first-cell.md
   - Reference:
       - running.md
@@ -58,6 +59,7 @@ nav:
       - protocol.md
       - pack.md
       - estimators.md
+      - c.md
       - default.md
       - cells.md
       - fitting.md

@@ -63,6 +63,7 @@ def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dic
     import scenarios
     from bms.record.folder import fresh_folder
     from bms.runtime.setup import open_to_drive
+    from estimators.c import paths
 
     option, name = request.config.getoption, request.node.name
     if isinstance(scenario, str | Path):
@@ -70,6 +71,12 @@ def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dic
         scenario = scenarios.load(beside if scenario not in scenarios.names() and beside.exists() else scenario)
     elif not isinstance(scenario, scenarios.Scenario):
         scenario = scenarios.Scenario(name, scenario)
+    if "estimator" in keywords:
+        given = keywords["estimator"] if isinstance(keywords["estimator"], list | tuple) else [keywords["estimator"]]
+        keywords["estimator"] = [paths.beside(each, request.path.parent) for each in given]
+    if isinstance(pack := keywords.get("pack"), dict) and isinstance(by_cell := pack.get("strategies"), dict):
+        by_cell = {number: paths.beside(each, request.path.parent) for number, each in by_cell.items()}
+        keywords["pack"] = {**pack, "strategies": by_cell}
     cell = option("bms_cell") or cell
     cell = cell if cell is None or isinstance(cell, cells.Cell) else cells.load(cell)
     if option("bms_out"):

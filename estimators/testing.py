@@ -4,25 +4,31 @@ class TestMine(estimators.testing.Contract):
     strategy = Mine
 """
 
+import functools
 import json
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pytest
 
 import cells
 from cells.support.arrays import Floats
-from cells.support.errors import unknown
+from cells.support.errors import InputError, unknown
 from cells.support.files import PathLike
 from estimators.base import Estimate, Estimator
+from estimators.c.paths import beside, is_c_path
 from estimators.registry import create
 
 __all__ = ["Contract"]
 
 _START_SOC, _WRONG_SOC = 0.8, 0.55
 _SHORT = 300  # samples, for the tests of sameness
+
+Kit = TypeVar("Kit", bound=type)
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,28 @@ def _both(estimate: Estimate) -> Floats:
     return np.array([estimate.soc, estimate.soc_std])
 
 
+def _failing_plainly(kit: Kit) -> Kit:
+    """For an error in C, Python's traceback would only bury the message."""
+
+    def plain(test: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(test)
+        def call(self: Any, *arguments: Any, **keywords: Any) -> None:
+            try:
+                test(self, *arguments, **keywords)
+            except InputError as error:
+                if not is_c_path(getattr(self, "strategy", None)):
+                    raise
+                raise pytest.fail.Exception(str(error), pytrace=False) from None
+
+        return call
+
+    for name, test in list(vars(kit).items()):
+        if name.startswith("test_"):
+            setattr(kit, name, plain(test))
+    return kit
+
+
+@_failing_plainly
 class Contract:
     """Tests that every estimator should pass. Subclass this under a name that pytest collects, and set `strategy`.
 
@@ -68,14 +96,14 @@ class Contract:
     a real cell.
 
     Attributes:
-        strategy: The estimator's class or name.
+        strategy: The estimator's class or name, or the path of its C, which is first looked for beside the test's file.
         cell: The cell to test it on: a `Cell`, a bundled name or a path.
         tuning: Its tuning values.
         tolerance: The SOC error allowed, as a fraction.
         does_not_apply: Tests to skip, with the reason for each: `"convergence"`, or `"accuracy under load"`.
     """
 
-    strategy: ClassVar[str | type[Estimator]]
+    strategy: ClassVar[PathLike | type[Estimator]]
     cell: ClassVar[PathLike | cells.Cell] = "nca-18650"
     tuning: ClassVar[Mapping[str, Any]] = {}
     tolerance: ClassVar[float] = 0.03
@@ -115,11 +143,15 @@ class Contract:
     def test_cells_do_not_affect_each_other(self) -> None:
         log = self._drive()
         time_s, own_a, own_v, own_c = (values[:_SHORT] for values in log.readings)
-        alone = self._create(_WRONG_SOC).run(time_s, own_a, own_v, own_c)
         # Beside it are a cell with other readings, and one with no voltage at all.
         pairs = (own_a, -own_a, own_a), (own_v, own_v - 0.1, own_v * np.nan), (own_c, own_c - 10, own_c)
-        together = self._create([_WRONG_SOC, 0.3, 0.9], n_cells=3).run(time_s, *map(np.column_stack, pairs))
-        _require_same(_both(together)[..., 0], _both(alone)[..., 0], "a cell's estimate changes with its neighbours")
+        guesses = [_WRONG_SOC, 0.3, 0.9]
+        together = self._create(guesses, n_cells=3).run(time_s, *map(np.column_stack, pairs))
+        # In C the cells take turns, so what one leaves in a global may show in only one of the others.
+        for cell in range(3 if is_c_path(self.strategy) else 1):
+            alone = self._create(guesses[cell]).run(time_s, *(values[cell] for values in pairs))
+            fault = f"a cell's estimate changes with its neighbours{self._hint()}"
+            _require_same(_both(together)[..., cell], _both(alone)[..., 0], fault)
 
     def test_it_survives_uneven_and_zero_time_steps(self) -> None:
         self._require_survival(self._uneven_drive())
@@ -146,7 +178,8 @@ class Contract:
         second = self._create(None)
         second.restore(json.loads(json.dumps(first.state(), allow_nan=False)))
         rest = [values[_SHORT // 2 :] for values in readings]
-        _require_same(_both(second.run(*rest)), _both(first.run(*rest)), "after a restore, it goes on differently")
+        fault = f"after a restore, it goes on differently{self._hint()}"
+        _require_same(_both(second.run(*rest)), _both(first.run(*rest)), fault)
 
     def test_a_seed_repeats(self) -> None:
         readings = [values[:_SHORT] for values in self._drive().readings]
@@ -157,8 +190,15 @@ class Contract:
         return self.cell if isinstance(self.cell, cells.Cell) else cells.load(self.cell)
 
     def _create(self, guess: Any, n_cells: int = 1, **tuning: Any) -> Estimator:
-        _require(hasattr(self, "strategy"), f"set {type(self).__name__}.strategy to a name or an Estimator class")
-        return create(self.strategy, self._cell(), n_cells, guess, **{**self.tuning, **tuning})
+        _require(
+            hasattr(self, "strategy"), f"set {type(self).__name__}.strategy to a name, a path or an Estimator class"
+        )
+        owner = next((each for each in type(self).__mro__ if "strategy" in vars(each)), type(self))
+        folder = Path(getattr(sys.modules.get(owner.__module__), "__file__", None) or "").parent
+        return create(beside(self.strategy, folder), self._cell(), n_cells, guess, **{**self.tuning, **tuning})
+
+    def _hint(self) -> str:
+        return ". Move its global and static variables into the state" * is_c_path(self.strategy)
 
     def _skip_if_declared(self, what: str) -> None:
         for name in self.does_not_apply.keys() - (known := ["convergence", "accuracy under load"]):

@@ -25,7 +25,7 @@ from hal.registry import bench_options
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w+)\n(?:# ([\w-]+\.\w+)\n)?(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(\w+)\n(?:(?:#|//) ([\w-]+\.\w+)\n)?(.*?)^```", re.DOTALL | re.MULTILINE)
 READERS = {"circuit": cells.load, "steps": scenarios.load, "kind": bench_options, "fixed": gather}
 
 

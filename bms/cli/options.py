@@ -32,7 +32,10 @@ Realistic = Annotated[bool, Option("--realistic", help="Give the simulated cells
 StartSoc = Annotated[str | None, Option(metavar="SOC", help="Where the cells truly start: 0.8 or 80%.")]
 InitialSoc = Annotated[str | None, Option(metavar="SOC", help="The estimators' first guess: 0.8 or 80%.")]
 Estimators = Annotated[
-    list[str] | None, Option(metavar="NAME", help="A strategy, or module:Class. It repeats; the first one steers.")
+    list[str] | None,
+    Option(
+        metavar="NAME", help="A strategy, module:Class, .c file or shared library. It repeats; the first one steers."
+    ),
 ]
 Pack = Annotated[Path | None, Option(metavar="FILE", help="A pack file, with changes to the pack manager's settings.")]
 Changes = Annotated[

@@ -8,6 +8,7 @@ import scenarios
 from bms.runtime.resume import InterruptedRun
 from cells.support.errors import located
 from cells.support.settings import merged
+from estimators.c.paths import NamedPath
 
 
 class Recorded:
@@ -51,9 +52,12 @@ class Recorded:
         """Those of `bms.run`."""
         if not self._folder:
             return keywords
-        settings = self._settings
+        settings, files = self._settings, self._settings.get("c_files", {})
+        # C is where the record says, unless it has been moved, with the folder, to where its name now leads.
+        paths = {name: NamedPath(name, file["path"]) for name, file in files.items() if Path(file["path"]).exists()}
         return {
             **keywords,
+            "estimator": [paths.get(each, each) for each in keywords["estimator"]],
             **{key: settings.get(key) for key in ("start_soc", "initial_soc") if keywords[key] is None},
             **{key: settings.get(f"{key}_file") for key in ("state", "junit") if keywords[key] is None},
             "tuning": merged(settings["estimators"], keywords["tuning"]),

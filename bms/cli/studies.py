@@ -15,7 +15,11 @@ def compare(
     cell: options.Cell,
     estimator: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help=f"A strategy, or module:Class. It repeats.  [default: {', '.join(_USUAL_RIVALS)}]"),
+        Option(
+            metavar="NAME",
+            help="A strategy, module:Class, .c file or shared library. It repeats.  "
+            f"[default: {', '.join(_USUAL_RIVALS)}]",
+        ),
     ] = None,
     condition: Annotated[
         list[str] | None,

@@ -1,6 +1,7 @@
 """The estimators that run side by side on a pack."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -10,23 +11,53 @@ from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError, located, unknown
+from cells.support.files import PathLike
 from estimators import Estimate, Estimator, inputs
+from estimators.c.estimator import CEstimator
+from estimators.c.paths import anchored, is_c_path, path_name
 from estimators.default import Default
 
-Strategy = str | type[Estimator]
+Strategy = PathLike | type[Estimator]
 Tuning = Mapping[str, Mapping[str, Any]]  # by the estimator's name
 MIXED = "mixed"
 _HEALTH = "default"
 
 
 def name_of(strategy: Strategy) -> str:
-    return strategy if isinstance(strategy, str) else strategy.__name__
+    if isinstance(strategy, type):
+        return strategy.__name__
+    return path_name(strategy) if is_c_path(strategy) else os.fspath(strategy)
+
+
+def by_name(strategies: Iterable[Strategy]) -> dict[str, Strategy]:
+    named: dict[str, Strategy] = {}
+    for strategy in strategies:
+        first = named.setdefault(name := name_of(strategy), strategy)
+        if is_c_path(strategy) and anchored(first) != anchored(strategy):
+            raise InputError(f"{first} and {strategy} would both be called {name}. Rename one.")
+    return named
+
+
+def tuning_by_name(tuning: Tuning, strategies: Mapping[str, Strategy]) -> Tuning:
+    """That of a file in C may also be given under any path to it."""
+    named: dict[str, dict[str, Any]] = {}
+    for key, values in tuning.items():
+        names = [name for name, each in strategies.items() if key == name or anchored(key) == anchored(each)]
+        if not (names := names or [name for name in strategies if is_c_path(key) and name == name_of(key)]):
+            raise unknown("estimator to tune", str(key), strategies)
+        if not isinstance(values, Mapping):
+            raise InputError(f"tuning must hold a dict of values for each estimator's name, not {tuning!r:.60}.")
+        for name in [key] if key in names else names:
+            named.setdefault(name, {}).update(values)
+    return named
 
 
 def listed_strategies(given: Strategy | Sequence[Strategy]) -> list[Strategy]:
     listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
-    if not listed or not all(isinstance(each, str | type) for each in listed):
-        raise InputError(f"estimator must be a name, an Estimator class or a list of those, not {given!r:.60}.")
+    if not listed or not all(isinstance(each, str | os.PathLike | type) for each in listed):
+        raise InputError(
+            f"estimator must be a name, a path to C, an Estimator class or a list of those, not {given!r:.60}."
+        )
     names = [name_of(strategy) for strategy in listed]
     if len(set(names)) < len(names):
         raise InputError(f"an estimator is named twice in {', '.join(names)}.")
@@ -36,12 +67,18 @@ def listed_strategies(given: Strategy | Sequence[Strategy]) -> list[Strategy]:
 class EstimatorGroup:
     """The estimators that between them cover every cell once. Most often that is a single one."""
 
-    def __init__(self, cell: Cell, strategies: Sequence[Strategy], guesses: Floats, tuning: Tuning) -> None:
+    def __init__(
+        self, cell: Cell, line_up: Sequence[str], strategies: Mapping[str, Strategy], guesses: Floats, tuning: Tuning
+    ) -> None:
+        """`line_up` has the name of each cell's strategy."""
         self.members: dict[str, tuple[Estimator, Ints]] = {}
-        for strategy in dict.fromkeys(strategies):
-            own = np.flatnonzero([each == strategy for each in strategies])
-            guess, name = None if np.isnan(guesses[own]).any() else guesses[own], name_of(strategy)
-            self.members[name] = estimators.create(strategy, cell, len(own), guess, **tuning.get(name, {})), own
+        for name in dict.fromkeys(line_up):
+            own = np.flatnonzero([each == name for each in line_up])
+            guess = None if np.isnan(guesses[own]).any() else guesses[own]
+            estimator = estimators.create(strategies[name], cell, len(own), guess, **tuning.get(name, {}))
+            if isinstance(estimator, CEstimator):
+                estimator.number_cells((own + 1).tolist())
+            self.members[name] = estimator, own
         self._alone = next(iter(self.members.values()))[0] if len(self.members) == 1 else None
         self.tracks = self._alone.tracks if self._alone else ()
 
@@ -80,16 +117,15 @@ class Estimation:
         tuning: Tuning,
     ) -> None:
         listed = listed_strategies(strategies)
-        names = [name_of(strategy) for strategy in listed]
-        for name in tuning.keys() - {*names, *by_cell.values()}:
-            raise unknown("estimator to tune", name, [*names, *by_cell.values()])
+        names, named = [name_of(strategy) for strategy in listed], by_name([*listed, *by_cell.values()])
+        self._cell, self._tuning, self._strategies = cell, tuning_by_name(tuning, named), {_HEALTH: _HEALTH, **named}
         for number in by_cell.keys() - range(1, series + 1):
             raise InputError(f"strategies: there is no cell {number}. They are numbered from 1 to {series}.")
-        self._cell, self._tuning = cell, tuning
-        self._line_ups = {name: [strategy] * series for name, strategy in zip(names, listed, strict=True)}
+        self._line_ups = {name: [name] * series for name in names}
         if by_cell:
             usual = self._line_ups.pop(names[0])
-            self._line_ups = {MIXED: [by_cell.get(n + 1, each) for n, each in enumerate(usual)], **self._line_ups}
+            mixed = [name_of(by_cell[n]) if n in by_cell else each for n, each in enumerate(usual, start=1)]
+            self._line_ups = {MIXED: mixed, **self._line_ups}
         self.shown = list(self._line_ups)
         self._line_ups.setdefault(_HEALTH, [_HEALTH] * series)
         with located("initial_soc"):
@@ -101,12 +137,26 @@ class Estimation:
         return cast(Default, self.groups[_HEALTH].members[_HEALTH][0])
 
     def new_group(self, name: str, guesses: Floats) -> EstimatorGroup:
-        return EstimatorGroup(self._cell, self._line_ups[name], guesses, self._tuning)
+        return EstimatorGroup(self._cell, self._line_ups[name], self._strategies, guesses, self._tuning)
 
     def tuning(self) -> dict[str, Any]:
         """Every tuning value in use, by the strategy's name."""
         groups = [self.groups[name] for name in self.shown]
         return {name: each.tuning.as_dict() for group in groups for name, (each, _) in group.members.items()}
+
+    def c_files(self) -> dict[str, dict[str, str]]:
+        """By the strategy's name: where each user's C is, and a digest of it."""
+        given = [(name, each) for name, each in self._in_c() if is_c_path(self._strategies[name])]
+        return {name: {"path": anchored(self._strategies[name]), "digest": each.code} for name, each in given}
+
+    def close(self) -> None:
+        """End the processes of those in C."""
+        for _, each in self._in_c():
+            each.close()
+
+    def _in_c(self) -> list[tuple[str, CEstimator]]:
+        members = (member for group in self.groups.values() for member in group.members.items())
+        return [(name, each) for name, (each, _) in members if isinstance(each, CEstimator)]
 
     def step(self, sensors: Sensors) -> list[Estimate]:
         readings = sensors.dt_s, sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c

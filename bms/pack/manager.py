@@ -90,7 +90,7 @@ class PackManager:
     Args:
         cell: The cell that the pack is made of.
         bench: What the bench says of itself, as in `Bench.info`.
-        estimator: A name, an `Estimator` class, or a list of those. The first is the primary one.
+        estimator: A name, an `Estimator` class, a path to C, or a list of those. The first is the primary one.
         initial_soc: The estimators' guess: one fraction for all cells, or one for each.
         tuning: Tuning values, by the estimator's name.
         settings: A pack file's path, or its keys.

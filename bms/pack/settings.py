@@ -1,15 +1,19 @@
 """The keys of a pack file: a user's changes to how the pack manager works."""
 
-from typing import Annotated, Any, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from bms.pack.balancing import BalancingSettings
 from bms.pack.contactor import ContactorSettings
 from bms.pack.faults.monitor import RuleSettings
 from bms.pack.faults.tolerance import ToleranceSettings
 from bms.pack.limits import LimitSettings
-from cells.support.settings import Seconds, Settings, format_version
+from cells.support.errors import located
+from cells.support.files import PathLike
+from cells.support.settings import Seconds, Settings, format_version, read_toml
+from estimators.c.paths import anchored
 
 
 class BroadcastSettings(Settings):
@@ -35,5 +39,20 @@ class PackSettings(Settings):
     arming: ArmingSettings = ArmingSettings()
     limits: LimitSettings = LimitSettings()
     balancing: BalancingSettings = BalancingSettings()
-    strategies: dict[int, str] = {}  # by cell number, in place of the first estimator  # noqa: RUF012
+    # By cell number, in place of the first estimator.
+    strategies: dict[int, Annotated[str, BeforeValidator(anchored)]] = {}  # noqa: RUF012
     broadcast: BroadcastSettings = BroadcastSettings()
+
+    @classmethod
+    def read(cls, path: PathLike) -> Self:
+        return cls.parse(read_pack_file(path))
+
+
+def read_pack_file(path: PathLike) -> dict[str, Any]:
+    """Its keys, once checked. A path to C is taken from the file's own folder."""
+    keys = read_toml(path)
+    with located(path):
+        PackSettings.parse(keys)
+    if by_cell := keys.get("strategies"):
+        keys["strategies"] = {number: anchored(each, Path(path).parent) for number, each in by_cell.items()}
+    return keys

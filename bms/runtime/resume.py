@@ -69,6 +69,9 @@ class InterruptedRun:
         pairs = {key: (self.settings.get(key), now["settings"][key]) for key in keys}
         if self.settings.get("profiles", now["settings"]["profiles"]) != now["settings"]["profiles"]:
             raise InputError(f"{self.folder} cannot be resumed: a file that its steps follow has changed.")
+        for name, file in self.settings.get("c_files", {}).items():
+            if now["settings"].get("c_files", {}).get(name, file)["digest"] != file["digest"]:
+                raise InputError(f"{self.folder} cannot be resumed: {name} has changed, or a file that it includes.")
         size = "series", "parallel", "sensors", "period_s"
         pairs |= {f"the bench's {key}": (self.summary["bench"][key], now["bench"][key]) for key in size}
         for key, (recorded, given) in pairs.items():

@@ -64,8 +64,8 @@ def run(
         bench: An open bench that takes commands. A simulated one that states no size takes the scenario's.
         cell: The cell's model and limits, from `cells.load`.
         start_soc: Where the pack truly starts, as a fraction or such as `"80 %"`.
-        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
-            one, which the limits and balancing go by. The others are only scored.
+        estimator: A name, a `module:Class`, an `Estimator` class, a path to C, or a list of those. The first is the
+            primary one, which the limits and balancing go by. The others are only scored.
         initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
             from the first voltage.
         tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.
@@ -174,8 +174,8 @@ def replay(
         log: A `hal.Log`, or the path of a file that `hal.read_log` reads with no options.
         cell: The cell's model and limits, from `cells.load`.
         parallel: The cells in each parallel group, if the log does not say. By default 1.
-        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
-            one, which the limits and balancing go by. The others are only scored.
+        estimator: A name, a `module:Class`, an `Estimator` class, a path to C, or a list of those. The first is the
+            primary one, which the limits and balancing go by. The others are only scored.
         initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
             from the first voltage.
         tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.
@@ -236,8 +236,8 @@ def monitor(
         bench: An open bench.
         cell: The cell's model and limits, from `cells.load`.
         duration: In seconds, or such as `"2 h"`. Left out, it goes on until Ctrl-C.
-        estimator: A name, a `module:Class`, an `Estimator` class, or a list of those. The first is the primary
-            one, which the limits and balancing go by. The others are only scored.
+        estimator: A name, a `module:Class`, an `Estimator` class, a path to C, or a list of those. The first is the
+            primary one, which the limits and balancing go by. The others are only scored.
         initial_soc: The estimators' guess, as a fraction: one for all cells or one for each. Left out, it comes
             from the first voltage.
         tuning: Tuning values by the estimator's name, such as `{"ekf": {"sensor_std_v": "5 mV"}}`.

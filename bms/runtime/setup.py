@@ -25,6 +25,7 @@ from bms.runtime.loop import Loop, is_live
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
+from estimators.c.routine import CodeError
 from hal.bench import NoSuchPortError
 from hal.devices.can_device import DbcOptions
 from hal.registry import bench_options
@@ -110,6 +111,7 @@ class Setup:
                 **settings,
                 "bench": options.as_dict(),
                 "estimators": manager.estimation.tuning(),
+                **({"c_files": files} if (files := manager.estimation.c_files()) else {}),
                 "initial_soc": self.initial_soc,
                 "state": self.state and str(self.state),
                 "pack": manager.settings.as_dict(),
@@ -130,7 +132,7 @@ class Setup:
         bench, manager, live = self.bench, self.manager, is_live(self.bench.info)
         saving = manager, self.reset_trips, controller.state_every_s
         state_file = None if self.state is None else StateFile(self.state, *saving)
-        self.new_manager().warm_up()  # compiling takes seconds, and must not happen while current flows
+        self._warm_up()
         manager.events += [{"kind": "alert", "message": warning} for warning in warnings]
         open_folder = None if self.out is None else partial(folder_kind, self.out)
 
@@ -140,6 +142,7 @@ class Setup:
             _draw_report(result)
 
         with ExitStack() as stack:
+            stack.callback(manager.estimation.close)
             broadcaster = (
                 stack.enter_context(closing(Broadcaster(manager, live))) if manager.settings.broadcast.address else None
             )
@@ -153,6 +156,15 @@ class Setup:
                 recorder.abandon()
                 raise
             return Loop(bench, manager, controller, recorder, self.viewer, broadcaster).run(afterwards)
+
+    def _warm_up(self) -> None:
+        """Compiling takes seconds, and must not happen while current flows."""
+        spare = self.new_manager()
+        try:
+            with closing(spare.estimation):
+                spare.warm_up()
+        except CodeError as error:
+            raise CodeError(f"{error} That was a made-up sample, tried before the run began.") from None
 
     def new_manager(self, guessing: bool = True) -> PackManager:
         guess = self.initial_soc if guessing else None

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +15,7 @@ import cells
 import estimators
 import hal
 import scenarios
+from bms.pack.estimation import MIXED, Strategy, name_of
 from bms.pack.settings import PackSettings
 from bms.record.result import Result
 from bms.runtime import runs
@@ -23,6 +25,9 @@ from bms.studies.trials import SensorErrors, trace, with_reference
 from cells.catalogue import names_a_file
 from cells.support.errors import InputError
 from cells.support.settings import Celsius, Fraction, merged
+from estimators.c.bundle import Bundle
+from estimators.c.paths import NamedPath, anchored, is_c_path
+from estimators.c.routine import CodeError
 from hal.sim.options import SimOptions
 from scenarios.repeat import numbered
 
@@ -62,6 +67,17 @@ class Case(SensorErrors):
     def tuning(self) -> dict[str, Any]:
         return dict(self.changes.tuning.get(self.estimator, {}))
 
+    @property
+    def scored_as(self) -> str:
+        """The name that its scores have in a run's summary."""
+        return MIXED if self.by_cell else name_of(self.estimator)
+
+    @property
+    def by_cell(self) -> dict[str, Any]:
+        """The strategies of single cells."""
+        given = self.changes.pack.get("strategies")
+        return given if isinstance(given, dict) else {}
+
 
 @dataclass
 class Work:
@@ -72,6 +88,7 @@ class Work:
     scripts: dict[str, scenarios.Scenario] = field(default_factory=dict)
     logs: dict[str, hal.Log] = field(default_factory=dict)
     strategy_files: dict[str, Path] = field(default_factory=dict)  # behind each module:Class, by module
+    c_files: dict[str, Bundle] = field(default_factory=dict)
 
     @classmethod
     def gather(cls, study: Study, folder: Path) -> Self:
@@ -85,6 +102,11 @@ class Work:
                 work.scripts[case.scenario] = scenarios.load(case.scenario if bundled else folder / case.scenario)
             if case.log and case.log not in work.logs:
                 work.logs[case.log] = hal.read_log(folder / case.log)
+            for name in (case.estimator, *map(str, case.by_cell.values())):
+                if name not in work.c_files and is_c_path(name):
+                    work.c_files[name] = bundle = Bundle.read(Path(anchored(name, folder)))
+                    with suppress(CodeError):  # a crash is its cases' result, but it must build
+                        estimators.create(bundle.path, work.cell_files[case.cell])
             if (key := repr((case.estimator, case.changes, case.log))) not in checked:
                 checked.add(key)
                 work._check(case)
@@ -103,6 +125,8 @@ class Work:
         programs = [script.source for _, script in sorted(self.scripts.items()) if script.script and script.source]
         for path in (*profiles, *programs, *sorted(self.strategy_files.values())):
             digest.update(path.read_bytes())
+        for _, bundle in sorted(self.c_files.items()):
+            digest.update(bundle.digest.encode())
         return digest.hexdigest()
 
     def on_own_model(self) -> bool:
@@ -114,7 +138,9 @@ class Work:
         """A case's line of the results. Whatever goes wrong in it is its result too."""
         try:
             case = Case.from_values(self.study.values(number))
-            outcome = self._score_log(case) if case.log else _outcome_of(self.run(case), case.estimator)
+            outcome = self._score_log(case) if case.log else _outcome_of(self.run(case), case.scored_as)
+        except CodeError as error:
+            outcome = {"status": "error", "reason": str(error)}
         except Exception as error:
             outcome = {"status": "error", "reason": f"{type(error).__name__}: {error}"}
         if outcome["status"] == "done" and (outcome.get("rmse_pct") is None or math.isnan(outcome["rmse_pct"])):
@@ -129,17 +155,23 @@ class Work:
     def run(self, case: Case, **more: Any) -> Result:
         """Through the whole loop. `more` are keywords of a run, such as its folder."""
         cell = self.cell_files[case.cell]
-        options = {"estimator": case.estimator, "initial_soc": case.initial_soc, "tuning": case.changes.tuning, **more}
+        estimator, tuning = self._found(case.estimator), case.changes.tuning
+        options = {"estimator": estimator, "initial_soc": case.initial_soc, "tuning": tuning, **more}
         if case.scenario is None:
             return runs.replay(self._shown(case), cell=cell, parallel=case.parallel, **options)
         with hal.open_bench("sim", cell=cell, **self._bench_keys(case)) as bench:
             script = self.scripts[case.scenario]
-            return runs.run(script, bench, cell=cell, start_soc=case.start_soc, pack=case.changes.pack, **options)
+            pack = {**case.changes.pack, "strategies": {n: self._found(each) for n, each in case.by_cell.items()}}
+            return runs.run(script, bench, cell=cell, start_soc=case.start_soc, pack=pack, **options)
+
+    def _found(self, strategy: str) -> Strategy:
+        """As this process can load it."""
+        return NamedPath(strategy, str(self.c_files[strategy].here())) if strategy in self.c_files else strategy
 
     def _check(self, case: Case) -> None:
-        strategy = estimators.registry.REGISTRY.find(case.estimator)
+        strategy = estimators.registry.find(case.estimator)
         strategy.Tuning.parse(case.tuning)
-        if ":" in case.estimator:
+        if ":" in case.estimator and not is_c_path(case.estimator):
             self.strategy_files |= _users_modules(strategy.__module__)
         PackSettings.parse(case.changes.pack)
         if case.log:
@@ -168,9 +200,8 @@ class Work:
         """The estimator alone, which is a hundred times as quick as a replay and scores the same."""
         log = self._shown(case)
         cell = self.cell_files[case.cell]
-        found = trace(
-            estimators.create(case.estimator, cell, log.cells, case.initial_soc, **case.tuning), log, case.parallel
-        )
+        estimator = estimators.create(self._found(case.estimator), cell, log.cells, case.initial_soc, **case.tuning)
+        found = trace(estimator, log, case.parallel)
         scores = estimators.score(log.time_s, found, log.soc_ref, log.voltage_v)
         return {
             "status": "done",

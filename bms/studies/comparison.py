@@ -1,14 +1,14 @@
 """A whole comparison of estimators, from logs to a ranking and its folder."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import hal
-from bms.pack.estimation import Strategy, Tuning, listed_strategies, name_of
+from bms.pack.estimation import Strategy, Tuning, by_name, listed_strategies, tuning_by_name
 from bms.record.folder import REPORT, require_unused
 from bms.studies.compare_report import compare_page
 from bms.studies.conditions import USUAL, chosen
@@ -19,7 +19,7 @@ from bms.studies.trials import with_reference
 from cells import Cell, InputError
 from cells.cell import require_cell
 from cells.support import units
-from cells.support.errors import located, unknown
+from cells.support.errors import located
 from cells.support.files import PathLike
 from hal.logs.corrections import corrected
 
@@ -55,12 +55,12 @@ def compare(
     out: PathLike | None = None,
     progress: Callable[[Sequence[hal.Log]], Iterable[hal.Log]] = iter,
 ) -> Comparison:
-    """Rank estimators on logs, under wrong starts and sensor errors. One that raises is a failed row.
+    """Rank estimators on logs, under wrong starts and sensor errors. One that raises, crashes or hangs is a failed row.
 
     Args:
         logs: One or several, each a `hal.Log` or a file's path.
         cell: The cell's model and limits, from `cells.load`.
-        estimator: Names, `module:Class` names or `Estimator` classes.
+        estimator: Names, `module:Class` names, `Estimator` classes, or paths of `.c` files or shared libraries.
         conditions: Any of `start`, `offset`, `voltage`, `mid-run`, `gain`, `poll-10`, `poll-60`, `no-temp` and `worn`,
             or `all`.
         tuning: Tuning values, by the estimator's name.
@@ -84,11 +84,8 @@ def compare(
         ['ekf', 'coulomb']
     """
     require_cell(cell)
-    strategies, conditions, tuning = listed_strategies(estimator), chosen(conditions), tuning or {}
-    for name in tuning.keys() - (names := set(map(name_of, strategies))):
-        raise unknown("estimator to tune", name, names)
-    if not all(isinstance(each, Mapping) for each in tuning.values()):
-        raise InputError(f"tuning must hold a dict of values for each estimator's name, not {tuning!r:.60}.")
+    strategies, conditions = by_name(listed_strategies(estimator)), chosen(conditions)
+    tuning = tuning_by_name(tuning or {}, strategies)
     if not isinstance(parallel, Integral) or parallel < 1:
         raise InputError(f"parallel must be a whole number from 1 up, not {parallel!r}.")
     if out is not None:

@@ -1,7 +1,8 @@
 """Ranks estimators on logs, under the wrong starts and sensor errors that a real BMS meets."""
 
+import re
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -9,13 +10,14 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 import estimators
-from bms.pack.estimation import Strategy, Tuning, name_of
+from bms.pack.estimation import Strategy, Tuning
 from bms.record.wording import poor_model
 from bms.report.thinning import Line
 from bms.studies.conditions import CONDITIONS, cases
 from bms.studies.trials import trace
 from cells import Cell, InputError
 from cells.support.arrays import Floats
+from estimators.c.routine import CodeError
 from hal import Log
 
 _POINTS_DRAWN = 300
@@ -49,19 +51,19 @@ class Rank(TypedDict):
 
 
 def run_trials(
-    log: Log, cell: Cell, strategies: Sequence[Strategy], parallel: int, tuning: Tuning, conditions: Sequence[str]
+    log: Log, cell: Cell, strategies: Mapping[str, Strategy], parallel: int, tuning: Tuning, conditions: Sequence[str]
 ) -> Iterator[Trial]:
     for condition, detail, shown, guess, unscored_s in cases(log, cell.capacity_ah * parallel, conditions):
         assert shown.soc_ref is not None
         scored = shown.time_s - shown.time_s[0] >= unscored_s
-        for strategy in strategies:
-            name, estimator = name_of(strategy), None
+        for name, strategy in strategies.items():
+            estimator = None
             try:
                 estimator = estimators.create(strategy, cell, shown.cells, guess, **tuning.get(name, {}))
                 whole = trace(estimator, shown, parallel)
             except Exception as failure:
-                if estimator is None and isinstance(failure, InputError):  # a wrong name or tuning value
-                    raise
+                if estimator is None and isinstance(failure, InputError) and not isinstance(failure, CodeError):
+                    raise  # a wrong name or tuning value, or C that does not build
                 yield Trial(log.name, condition, detail, name, {}, np.full((2, 1), np.nan), _in_words(failure))
                 continue
             part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
@@ -72,6 +74,8 @@ def run_trials(
 
 
 def _in_words(failure: Exception) -> str:
+    if isinstance(failure, CodeError):
+        return str(failure).removesuffix(".")
     place = traceback.extract_tb(failure.__traceback__)[-1]
     return f"{type(failure).__name__}: {failure} ({Path(place.filename).name}, line {place.lineno})"
 
@@ -109,7 +113,10 @@ def ranking_warnings(trials: Sequence[Trial], too_short: Sequence[str]) -> Itera
         yield f"{log} is too short for the condition mid-run, which needs 15 minutes after its start."
     for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
         failure = next((each.failure for each in trials if each.estimator == name and each.failure), "")
-        cause = f"raised {failure}" if failure else "did not always give a SOC between 0 and 1"
+        verb = (
+            "raised" if re.match(r"\w+: ", failure) else "failed:"
+        )  # a failure in C begins with its file, not a class
+        cause = f"{verb} {failure}" if failure else "did not always give a SOC between 0 and 1"
         yield f"{name} {cause}, so it has no score."
 
 

@@ -75,7 +75,7 @@ def build(program: Program) -> Path:
         return _kept(folder / key) or _compile(program, code, compiler, folder / key, folder / "zig")
     except OSError as error:
         raise InputError(
-            f"there is nowhere to build {program.name}: {error.strerror}. Make the cache or the temporary folder writable."
+            f"there is nowhere to build {program.name}: {error.strerror}. Make the temporary folder writable."
         ) from None
 
 

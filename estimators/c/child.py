@@ -16,7 +16,7 @@ from contextlib import suppress
 from estimators.c import host
 
 _LOOK_EVERY_S = 0.1
-_LONGEST_START_S, _LONGEST_LOAD_S = 60.0, 10.0
+_LONGEST_OUTSIDE_S, _LONGEST_LOAD_S = 60.0, 10.0
 _SIGNALS = {
     "SIGSEGV": "a bad memory access, or a stack overflow",
     "SIGBUS": "a bad memory access",
@@ -58,7 +58,7 @@ class _Process:
 
     def limit_s(self) -> float:
         stage = host.PROGRESS.unpack_from(self.progress)[0]
-        return max(self._timeout_s, {host.STARTING: _LONGEST_START_S, host.LOADING: _LONGEST_LOAD_S}.get(stage, 0.0))
+        return max(self._timeout_s, {host.OUTSIDE: _LONGEST_OUTSIDE_S, host.LOADING: _LONGEST_LOAD_S}.get(stage, 0.0))
 
     def end(self) -> None:
         if os.getpid() != self._owner:  # a fork's copy

@@ -14,8 +14,8 @@ from cells.support.errors import InputError
 from estimators import inputs
 from estimators.base import FIELDS, Estimate, Estimator, require_same_arrays
 from estimators.c.build import Program, build
-from estimators.c.readings import fill_arguments
 from estimators.c.routine import Routine
+from estimators.c_arguments import fill_arguments
 
 TIMEOUT_S = 2.0  # for one call of code that is not trusted, unless its tuning has a timeout_s
 

@@ -11,10 +11,10 @@ import struct
 import sys
 import threading
 from contextlib import suppress
-from ctypes import c_char_p, c_float, c_int64, c_size_t, c_void_p
+from ctypes import c_float, c_int64, c_size_t, c_void_p
 
 FUNCTIONS = ("soc_state_size", "soc_init", "soc_step")
-STARTING, LOADING, SIZING, INITIALISING, STEPPING = range(5)
+OUTSIDE, LOADING, SIZING, INITIALISING, STEPPING = range(5)  # the first is whenever none of the library's code runs
 PROGRESS = struct.Struct("qq")  # one of those stages, and the number of the call within the request
 HEADER = struct.Struct("cq")  # of a message: its kind, and how many bytes follow
 OPEN, START, RUN, RESTORE, FIND_POINTER, DONE, REFUSED, OVERRUN = (bytes([each]) for each in b"osrwpdxv")
@@ -42,13 +42,26 @@ class Host:
         self._progress, self._n_cells = (c_int64 * 2).from_buffer(progress), n_cells
         self._run_steps = ctypes.CDLL(driver).run_steps if driver else None
         if self._run_steps:
-            types = [c_void_p, c_void_p, c_int64, c_int64, c_int64, c_char_p, c_int64, c_int64, c_char_p]
-            self._run_steps.argtypes = [*types, c_void_p, c_void_p]
+            address, count = c_void_p, c_int64
+            self._run_steps.argtypes = (
+                address,
+                address,
+                count,
+                count,
+                count,
+                address,
+                count,
+                count,
+                address,
+                address,
+                address,
+            )
         self._progress[0] = LOADING
         state_size, self._init, self._step = _functions_of(library)
         self._step_address = ctypes.cast(self._step, c_void_p)
         self._progress[0] = SIZING
         self.size: int = state_size()
+        self._progress[0] = OUTSIDE
         if self.size * n_cells > _MOST_BYTES:
             raise RefusedError(f"asks for {self.size:,} bytes for each cell. Check what soc_state_size returns.")
         self._stride = -(-(self.size + 2 * len(_GUARD)) // _ALIGNMENT) * _ALIGNMENT
@@ -60,16 +73,17 @@ class Host:
 
     def start(self, guesses: bytes) -> None:
         for cell, (guess,) in enumerate(struct.iter_unpack("f", guesses)):
-            self._progress[:] = INITIALISING, cell
+            self._progress[:] = [INITIALISING, cell]
             self._init(self._base + self._offsets[cell], guess)
-            self._check_guards(cell)
+            self._require_guards(cell)
+        self._require_last_guard()
 
     def run(self, inputs: bytes) -> bytes:
         """The `OUTPUTS` for these `INPUTS`, which go through the cells for each sample. What is not written is NaN."""
         calls = len(inputs) // INPUTS.size
         outputs = bytearray(_NO_OUTPUTS) * (calls + 1)
         address = ctypes.addressof(ctypes.c_char.from_buffer(outputs))
-        self._progress[:] = STEPPING, 0
+        self._progress[:] = [STEPPING, 0]
         if self._run_steps:
             states = self._base + self._offsets[0], self.size, self._stride, self._n_cells, _GUARD, len(_GUARD)
             call = ctypes.addressof(self._progress) + 8
@@ -79,9 +93,8 @@ class Host:
             for number, values in enumerate(INPUTS.iter_unpack(inputs)):
                 self._progress[1], cell, out = number, number % self._n_cells, address + number * OUTPUTS.size
                 self._step(self._base + self._offsets[cell], *values, out, out + 4)
-                self._check_guards(cell)
-        if self._memory[-len(_LAST_GUARD) :] != _LAST_GUARD:
-            raise OverrunError
+                self._require_guards(cell)
+        self._require_last_guard()
         return bytes(outputs[: -OUTPUTS.size])
 
     def states(self) -> bytes:
@@ -105,7 +118,13 @@ class Host:
                     return 8 * index
         return -1
 
-    def _check_guards(self, cell: int) -> None:
+    def _require_last_guard(self) -> None:
+        """It ends a request. This guard is too long to check after each call."""
+        if self._memory[-len(_LAST_GUARD) :] != _LAST_GUARD:
+            raise OverrunError
+        self._progress[0] = OUTSIDE
+
+    def _require_guards(self, cell: int) -> None:
         start, end, guard = self._offsets[cell], self._offsets[cell] + self.size, len(_GUARD)
         if not self._memory[start - guard : start] == self._memory[end : end + guard] == _GUARD:
             raise OverrunError

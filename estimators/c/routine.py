@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +50,7 @@ class Routine:
             stage, cell = host.PROGRESS.unpack(self._progress)
             if stage == host.INITIALISING:
                 raise self._failed("soc_init", error, f", given initial_soc={guesses[cell]:g}") from None
-            what = {host.STARTING: "its process", host.LOADING: "loading it"}.get(stage, "soc_state_size")
+            what = {host.OUTSIDE: "its process", host.LOADING: "loading it"}.get(stage, "soc_state_size")
             raise self._failed(what, error, "") from None
         self.size = self._host.size
 
@@ -61,7 +60,9 @@ class Routine:
         try:
             outputs = self._host.run(inputs.tobytes())
         except _FAILURES as error:
-            call = host.PROGRESS.unpack(self._progress)[1]
+            stage, call = host.PROGRESS.unpack(self._progress)
+            if stage == host.OUTSIDE:
+                raise self._failed("its process", error, f" between calls, near step {self._samples}") from None
             sample, cell = divmod(min(max(call, 0), inputs[..., 0].size - 1), inputs.shape[1])
             names = "dt_s", "current_a", "voltage_v", "temperature_c"
             given = ", ".join(f"{name}={value:g}" for name, value in zip(names, inputs[sample, cell], strict=True))
@@ -70,7 +71,7 @@ class Routine:
             raise self._failed("soc_step", error, f"{where}, given {given}") from None
         self._samples += len(inputs)
         self.time_s += float(inputs[0, 0, 0] if len(inputs) == 1 else inputs[:, 0, 0].sum(dtype=float))
-        return cast(Singles, np.frombuffer(outputs, np.float32).reshape(*inputs.shape[:2], 2))
+        return np.frombuffer(outputs, np.float32).reshape(len(inputs), -1, 2)
 
     def states(self) -> bytes:
         """Every cell's, one after another."""

@@ -1,4 +1,7 @@
-"""Applies the rules for missing readings to a whole log, as the arguments of `soc_step`."""
+"""Applies the rules for missing readings to a whole log, as the arguments of `soc_step`.
+
+It is not in `c/` because a kernel's cache notices changes only in and below its own folder, and this calls `kernels/`.
+"""
 
 import math
 
