@@ -1,6 +1,5 @@
 """Ranks estimators on logs, under the wrong starts and sensor errors that a real BMS meets."""
 
-import re
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -32,6 +31,11 @@ class Trial:
     scores: dict[str, float]
     errors: Floats  # rows of times and of the worst cell's error, thinned
     failure: str = ""  # the exception, if the estimator raised one
+    in_c: bool = False  # if so, the failure is a sentence that begins with the file
+
+    @property
+    def cause(self) -> str:
+        return self.failure if self.in_c else f"{self.estimator} raised {self.failure}"
 
     def as_row(self) -> dict[str, Any]:
         row = {name: getattr(self, name) for name in ("log", "condition", "detail", "estimator")} | self.scores
@@ -62,9 +66,10 @@ def run_trials(
                 estimator = estimators.create(strategy, cell, shown.cells, guess, **tuning.get(name, {}))
                 whole = trace(estimator, shown, parallel)
             except Exception as failure:
-                if estimator is None and isinstance(failure, InputError) and not isinstance(failure, CodeError):
+                in_c = isinstance(failure, CodeError)
+                if estimator is None and isinstance(failure, InputError) and not in_c:
                     raise  # a wrong name or tuning value, or C that does not build
-                yield Trial(log.name, condition, detail, name, {}, np.full((2, 1), np.nan), _in_words(failure))
+                yield Trial(log.name, condition, detail, name, {}, np.full((2, 1), np.nan), _in_words(failure), in_c)
                 continue
             part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
             scores = estimators.score(shown.time_s[scored], part, shown.soc_ref[scored], shown.voltage_v[scored], guess)
@@ -112,12 +117,8 @@ def ranking_warnings(trials: Sequence[Trial], too_short: Sequence[str]) -> Itera
     for log in too_short:
         yield f"{log} is too short for the condition mid-run, which needs 15 minutes after its start."
     for name in dict.fromkeys(each.estimator for each in trials if np.isnan(each.scores.get("rmse_pct", np.nan))):
-        failure = next((each.failure for each in trials if each.estimator == name and each.failure), "")
-        verb = (
-            "raised" if re.match(r"\w+: ", failure) else "failed:"
-        )  # a failure in C begins with its file, not a class
-        cause = f"{verb} {failure}" if failure else "did not always give a SOC between 0 and 1"
-        yield f"{name} {cause}, so it has no score."
+        cause = next((each.cause for each in trials if each.estimator == name and each.failure), "")
+        yield f"{cause or f'{name} did not always give a SOC between 0 and 1'}, so it has no score."
 
 
 def _mean(trials: Sequence[Trial], score: str) -> float:

@@ -40,7 +40,10 @@ class Host:
 
     def __init__(self, library: str, driver: str, n_cells: int, progress: "mmap.mmap | bytearray") -> None:
         self._progress, self._n_cells = (c_int64 * 2).from_buffer(progress), n_cells
-        self._run_steps = ctypes.CDLL(driver).run_steps if driver else None
+        try:
+            self._run_steps = ctypes.CDLL(driver).run_steps if driver else None
+        except OSError:  # CC builds for another processor
+            self._run_steps = None
         if self._run_steps:
             address, count = c_void_p, c_int64
             self._run_steps.argtypes = (
