@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from bms.pack.balancing import BalancingSettings
 from bms.pack.contactor import ContactorSettings
@@ -13,6 +13,7 @@ from bms.pack.limits import LimitSettings
 from cells.support.errors import InputError, located
 from cells.support.files import PathLike
 from cells.support.settings import Seconds, Settings, format_version, read_toml
+from estimators.c.paths import anchored
 
 
 class BroadcastSettings(Settings):
@@ -45,19 +46,22 @@ class PackSettings(Settings):
     arming: ArmingSettings = ArmingSettings()
     limits: LimitSettings = LimitSettings()
     balancing: BalancingSettings = BalancingSettings()
-    strategies: dict[int, str] = {}  # by cell number, in place of the first estimator  # noqa: RUF012
+    # By cell number, in place of the first estimator.
+    strategies: dict[int, Annotated[str, BeforeValidator(anchored)]] = {}  # noqa: RUF012
     broadcast: BroadcastSettings = BroadcastSettings()
 
     @classmethod
     def read(cls, path: PathLike) -> Self:
-        content = read_pack_file(path)
-        with located(path):
-            return cls.parse(content)
+        return cls.parse(read_pack_file(path))
 
 
 def read_pack_file(path: PathLike) -> dict[str, Any]:
-    """Its keys, with a path that is relative to the file made good from any folder."""
+    """Its keys, once checked. A path to C or to a mapping is taken from the file's own folder."""
     keys = read_toml(path)
-    if isinstance(table := keys.get("broadcast"), dict) and isinstance(table.get("mapping"), str):
-        table["mapping"] = str(Path(path).absolute().parent / table["mapping"])
+    with located(path):
+        PackSettings.parse(keys)
+    if by_cell := keys.get("strategies"):
+        keys["strategies"] = {number: anchored(each, Path(path).parent) for number, each in by_cell.items()}
+    if mapping := keys.get("broadcast", {}).get("mapping"):
+        keys["broadcast"]["mapping"] = str(Path(path).absolute().parent / mapping)
     return keys

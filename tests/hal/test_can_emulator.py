@@ -97,11 +97,11 @@ def test_a_host_that_comes_late_gets_no_old_frames_and_one_that_stops_reading_lo
     monkeypatch.setattr("hal.links.can_far_end._UNREAD_S", 0.01)
     keys = 'voltage.signal = "U*"\nsend.messages.M.cycle_s = 0.001'
     with emulating(bench_file(tmp_path, FD_CELLS, keys), None, 1) as emulator:
-        emulator.publish(report([3.0]), [])
-        time.sleep(0.2)
+        counts = emulator._link.counts
+        soon(lambda: emulator.publish(report([3.0]), []) or counts["unheard"] > 100)
+        before = counts["unheard"]
+        soon(lambda: emulator.publish(report([4.0]), []) or counts["unheard"] > before + 600)
         assert (emulator.figures()["sent"], "no host" in emulator.absence()) == (0, True)
-        before = emulator.figures()["sent"]
-        soon(lambda: emulator.publish(report([4.0]), []) or emulator.figures()["sent"] > before + 600)
         with connect(emulator) as bus:
             assert bus.recv(5).data[:2] == (4000).to_bytes(2, "little")
             soon(lambda: emulator.publish(report([4.0]), []) or emulator.figures()["lost"])
