@@ -4,10 +4,11 @@ import importlib
 from typing import Any
 
 from estimators.base import Estimate, Estimator
+from estimators.embedded.export import export_c
 from estimators.registry import create, names
 from estimators.scores import score
 
-__all__ = ["Estimate", "Estimator", "create", "names", "score"]
+__all__ = ["Estimate", "Estimator", "create", "export_c", "names", "score"]
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,7 @@ REGISTRY = Registry(
     group="bms.estimators",
     builtin={
         "default": "estimators.default:Default",
+        "embedded": "estimators.embedded.estimator:Embedded",
         "coulomb": "estimators.simple:CoulombCounter",
         "ocv": "estimators.simple:OcvLookup",
         "ekf": "estimators.kalman:Ekf",

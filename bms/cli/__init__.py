@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bms.cli import files, running, serving, studies
+from bms.cli import exporting, files, running, serving, studies
 
 app = typer.Typer(
     help="A battery management system emulator.\n\nTry: bms run udds --realistic",
@@ -19,6 +19,7 @@ app.command()(running.replay)
 app.command()(running.monitor)
 app.command()(serving.serve)
 app.command()(files.fit)
+app.command()(exporting.export)
 app.command()(studies.compare)
 app.command()(studies.sweep)
 app.command()(files.inspect)
