@@ -46,6 +46,7 @@ nav:
       - first-estimator.md
       - first-c.md
       - first-cell.md
+      - embedded.md
   - Reference:
       - running.md
       - scenarios.md

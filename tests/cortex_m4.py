@@ -2,14 +2,12 @@
 
 import struct
 import subprocess
-import sys
 
 import numpy as np
 import unicorn
+from c_tools import STRICT, ZIG
 from unicorn import arm_const as arm
 
-ZIG = [sys.executable, "-m", "ziglang"]
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
 # musl supplies only math.h. No library is linked, so a call to one would be an error.
 TARGET = ["-target", "thumb-linux-musleabihf", "-mcpu=cortex_m4+vfp4d16sp", "-ffreestanding", "-fno-pic"]
 BARE = ["-fno-stack-protector", "-fno-unwind-tables", "-fno-sanitize=all", "-fomit-frame-pointer", "-g0"]

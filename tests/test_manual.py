@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from by_hand import Pack
+from c_tools import require
 from support import ROOT
 from test_promises import PACKAGES
 
@@ -45,6 +46,9 @@ def run_line(line, cli, servers):
     elif program == "bms":
         finished = cli(*words)
         assert finished.status == int(line.partition("# exits")[2] or 0), (line, finished.err)
+    elif program == "cc" or program.startswith("./"):
+        require("cc")
+        subprocess.run([program, *words], check=True)
     else:
         subprocess.run(command, check=True)
 

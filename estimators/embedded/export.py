@@ -10,7 +10,7 @@ from cells.support.files import PathLike, write_atomically
 from estimators.embedded.source import filled, is_as_written, source_of
 
 _NAMES = "soc.h", "soc.c", "soc_check.c", "soc_vectors.h"
-_LARGEST_UNREMARKED_V, _MOST_PAIRS = 0.005, 3
+_LARGEST_UNREMARKED_V, _MOST_PAIRS = 0.01, 3
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def write_files(cell: Cell, folder: Path, force: bool) -> Exported:
         )
     if cell.circuit and (pairs := len(cell.circuit.rc)) > _MOST_PAIRS:
         remarks.append(
-            f"The cell has {pairs} RC pairs. Each after the third adds 4 bytes of state and about 150 instructions."
+            f"The cell has {pairs} RC pairs. Each after the third adds 4 bytes of state and about 100 instructions."
         )
     return Exported([folder / name for name in files], source.state_bytes, source.table_error_v, remarks)
 
@@ -77,7 +77,7 @@ def _require_room(folder: Path, force: bool) -> None:
             raise InputError(f"{path} is a folder. Move it, or name another folder.")
         if path.exists() and not force and not is_as_written(path.read_text("ascii", errors="replace")):
             raise InputError(
-                f"{path} has been edited, or was not written by an export. Name another folder, or replace it (--force)."
+                f"{path} was edited, or was not written by an export. Name another folder, or replace it (--force)."
             )
 
 

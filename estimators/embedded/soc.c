@@ -112,7 +112,7 @@ enum {
 
 /* ---- Arithmetic. Maths libraries differ in their last digits, and would take more flash than these. ---- */
 
-static float square(float x) { return x * x; }
+static float squared(float x) { return x * x; }
 static float least(float a, float b) { return a < b ? a : b; }
 static float most(float a, float b) { return a > b ? a : b; }
 static float between(float a, float b, float fraction) { return a + fraction * (b - a); }
@@ -246,7 +246,7 @@ static void find_drop(drop *found, soc_state *s, const point *at, float current_
         found->fast_ohm += found->slow_ohm;
         found->slow_ohm = r_ohm;
         if (knee_a > 0.0f) {
-            found->slow_ohm *= knee_a / SQRT(square(knee_a) + square(load_a) + s->d[SLOW_A]);
+            found->slow_ohm *= knee_a / SQRT(squared(knee_a) + squared(load_a) + s->d[SLOW_A]);
             load_a = knee_a * inverse_sinh(load_a / knee_a);
         }
         found->relaxing_v += r_ohm * load_a;
@@ -262,8 +262,8 @@ static void find_drop(drop *found, soc_state *s, const point *at, float current_
 
 ONCE static float soc_variance(const soc_state *s)
 {
-    return s->d[0] + square(U(s, 0, 1)) * s->d[1] + square(U(s, 0, 2)) * s->d[2] + square(U(s, 0, 3)) * s->d[3] +
-           square(U(s, 0, 4)) * s->d[4] + square(U(s, 0, 5)) * s->d[5];
+    return s->d[0] + squared(U(s, 0, 1)) * s->d[1] + squared(U(s, 0, 2)) * s->d[2] + squared(U(s, 0, 3)) * s->d[3] +
+           squared(U(s, 0, 4)) * s->d[4] + squared(U(s, 0, 5)) * s->d[5];
 }
 
 /* Scale state k's error by `kept`, and add independent noise to it (Bierman's update, then Agee and Turner's). */
@@ -329,10 +329,10 @@ ONCE static void correct(soc_state *s, const float *h, float innovation, float n
     }
     /* Shallow cycles repeat one error in the curve, so they leave the capacity alone, much as in Schmidt's filter. */
     if (ABS(s->swing) < DEEP_SWING) {
-        s->d[FADE] = least(s->d[FADE] + square(gain[FADE]) / variance, 0.04f);
+        s->d[FADE] = least(s->d[FADE] + squared(gain[FADE]) / variance, 0.04f);
         gain[FADE] = 0.0f;
     }
-    innovation /= most(variance, square(innovation / OUTLIER_SIGMAS));
+    innovation /= most(variance, squared(innovation / OUTLIER_SIGMAS));
     move_soc(s, gain[SOC] * innovation);
     s->x[BIAS] += gain[BIAS] * innovation;
     s->x[SLOW_A] += gain[SLOW_A] * innovation;
@@ -361,11 +361,11 @@ static float stored(float drawn_as)
 static void add_drift(soc_state *s, const sample *now, float travel, float excess)
 {
     const int k = s->pending_s > GAP_S || s->turn > 1 ? OFFSET_A : RESISTANCE + s->turn;
-    float variance = square(OFFSET_DRIFT_RATE * CAPACITY_AH) / 3600.0f * s->pending_s;
+    float variance = squared(OFFSET_DRIFT_RATE * CAPACITY_AH) / 3600.0f * s->pending_s;
     if (k == RESISTANCE) {
-        variance = square(s->x[RESISTANCE] * (now->has_temperature ? RESISTANCE_DRIFT : NO_TEMPERATURE_STD)) * travel;
+        variance = squared(s->x[RESISTANCE] * (now->has_temperature ? RESISTANCE_DRIFT : NO_TEMPERATURE_STD)) * travel;
     } else if (k == FADE) {
-        variance = (square(CAPACITY_DRIFT) + square(MISFIT_CAPACITY_DRIFT) * excess) * travel;
+        variance = (squared(CAPACITY_DRIFT) + squared(MISFIT_CAPACITY_DRIFT) * excess) * travel;
     }
     add_noise(s, k, 1.0f, 3.0f * variance);
     s->turn = (unsigned char)(k == OFFSET_A ? 0 : s->turn + 1);
@@ -383,7 +383,7 @@ ONCE static void predict(soc_state *s, const sample *now)
     const float bias_travel = least(BIAS_TRAVEL + TEMPLATE_BIAS_TRAVEL * like_template, to_end);
     const float forgotten = -exp_minus_1(-travel / bias_travel - dt_s * (1.0f / BIAS_LASTS_S));
     /* A resistance far from the file's is the first sign of a worn cell. */
-    const float misfit = square(s->x[BIAS]) + square(r - 1.0f) / (r * (0.01f + square(FILE_RESISTANCE_STD)));
+    const float misfit = squared(s->x[BIAS]) + squared(r - 1.0f) / (r * (0.01f + squared(FILE_RESISTANCE_STD)));
     float settled = 0.0f;
     int pair;
 
@@ -404,9 +404,9 @@ ONCE static void predict(soc_state *s, const sample *now)
 
     U(s, SOC, FADE) += added;
     U(s, SOC, OFFSET_A) += added * U(s, FADE, OFFSET_A) + now->sensed * s->x[FADE] * dt_s * SOC_PER_AS;
-    s->d[SOC] += (square(COUNT_DRIFT) + square(MISFIT_COUNT_DRIFT) * excess) * travel;
+    s->d[SOC] += (squared(COUNT_DRIFT) + squared(MISFIT_COUNT_DRIFT) * excess) * travel;
     add_noise(s, BIAS, 1.0f - forgotten, forgotten * (2.0f - forgotten) * (1.0f + 0.3f * excess));
-    add_noise(s, SLOW_A, 1.0f - settled, square(0.06f * current_a) * settled);
+    add_noise(s, SLOW_A, 1.0f - settled, squared(0.06f * current_a) * settled);
     U(s, SLOW_A, OFFSET_A) -= now->sensed * settled;
     add_drift(s, now, travel, excess);
     s->pending_s = s->pending_as = 0.0f;
@@ -423,9 +423,9 @@ static float assume_past_load(soc_state *s, sample *now)
         *pair_a(s, pair) = past_a;
     }
     s->hysteresis = -0.7f / most_a * past_a;
-    s->d[SLOW_A] = square(std_a);
+    s->d[SLOW_A] = squared(std_a);
     if (!now->has_temperature) {
-        s->d[RESISTANCE] += square(NO_TEMPERATURE_STD);
+        s->d[RESISTANCE] += squared(NO_TEMPERATURE_STD);
     }
     locate(&now->at.soc, circuit_socs, LENGTH(circuit_socs), 0.5f); /* the guess may be at an end, where R is extreme */
     return std_a;
@@ -437,17 +437,21 @@ static void place_by_ocv(soc_state *s, const point *at, float open_v, float std_
     static const float jacobian[SOC_STATES] = {1.0f};
     const float low = soc_at_ocv(at, open_v - 2.0f * std_v), high = soc_at_ocv(at, open_v + 2.0f * std_v);
     const float away = 0.5f * (low + high) - s->x[SOC];
+    const int unguessed = first && s->d[SOC] > squared(0.5f * (GUESS_STD + WIDEST_STD));
     if (!first) {
         if (ABS(away) <= 0.5f * (high - low)) {
             return;
         }
-        s->d[SOC] += 4.0f * square(away);
-        s->d[FADE] = most(s->d[FADE], least(square(away), 0.01f));
+        s->d[SOC] += 4.0f * squared(away);
+        s->d[FADE] = most(s->d[FADE], least(squared(away), 0.01f));
         s->x[BIAS] = 0.0f;
         s->d[BIAS] += 1.0f;
     }
     /* The variance is wide, since the updates that follow use the same evidence again. */
-    correct(s, jacobian, away, square(0.7f * (high - low)) + square(0.005f));
+    correct(s, jacobian, away, squared(0.7f * (high - low)) + squared(0.005f));
+    if (unguessed && s->x[SLOW_A] == 0.0f) { /* at rest, with nothing else to go by */
+        s->x[SOC] = soc_at_ocv(at, open_v);
+    }
 }
 
 ONCE static void take_voltage(soc_state *s, sample *now, float voltage_v)
@@ -456,7 +460,7 @@ ONCE static void take_voltage(soc_state *s, sample *now, float voltage_v)
     const float past_std_a = first ? assume_past_load(s, now) : 0.0f;
     const float current_a = s->current_a - s->x[OFFSET_A], r = s->x[RESISTANCE], age_s = s->voltage_age_s;
     const float unknown_a = UNKNOWN_STD_RATE * CAPACITY_AH * s->current_age_s / (s->current_age_s + HOLD_S);
-    float error = look_up(&error_v, &now->at), bias_v2 = square(SENSOR_STD_V), bias_std_v;
+    float error = look_up(&error_v, &now->at), bias_v2 = squared(SENSOR_STD_V), bias_std_v;
     drop lost;
 
     find_drop(&lost, s, &now->at, current_a);
@@ -464,26 +468,26 @@ ONCE static void take_voltage(soc_state *s, sample *now, float voltage_v)
         error *= 1.0f + 2.0f * ABS(r - 1.0f);
         bias_v2 *= 2.0f;
     }
-    bias_v2 += square(BIAS_PER_ERROR * error) + square(BIAS_PER_OCV_ERROR * look_up(&ocv_error_v, &now->at)) +
-               square(unknown_a * (lost.series_ohm + lost.fast_ohm));
+    bias_v2 += squared(BIAS_PER_ERROR * error) + squared(BIAS_PER_OCV_ERROR * look_up(&ocv_error_v, &now->at)) +
+               squared(unknown_a * (lost.series_ohm + lost.fast_ohm));
     bias_std_v = SQRT(bias_v2);
     s->voltage_age_s = 0.0f;
 
     if (first || s->misfit_s > MISFIT_S) {
-        const float past_v2 = square(past_std_a * (lost.fast_ohm + lost.slow_ohm));
-        const float drop_v2 = square(lost.total_v) * (square(FIRST_DROP_STD * r) + s->d[RESISTANCE]);
+        const float past_v2 = squared(past_std_a * (lost.fast_ohm + lost.slow_ohm));
+        const float drop_v2 = squared(lost.total_v) * (squared(FIRST_DROP_STD * r) + s->d[RESISTANCE]);
         place_by_ocv(s, &now->at, voltage_v + r * lost.total_v,
-                     SQRT(bias_v2 + square(TYPICAL_HYSTERESIS_V) + past_v2 + drop_v2), first);
+                     SQRT(bias_v2 + squared(TYPICAL_HYSTERESIS_V) + past_v2 + drop_v2), first);
         s->misfit_s = 0;
         if (first) {
             /* What looks like rest may be a pause in a drive, unless the cell is full. */
             const float paused_a = PAST_LOAD_STD_RATE * CAPACITY_AH * (1.0f - s->x[SOC]);
             const float paused_v = paused_a * (lost.fast_ohm + lost.slow_ohm);
             s->hysteresis = s->x[SOC] > 0.97f ? 1.0f : s->hysteresis; /* a cell gets full by charging */
-            s->d[BIAS] += 0.5f * square(TYPICAL_HYSTERESIS_V) / bias_v2;
-            s->scatter_v2 = 6.0f * (past_v2 + square(paused_v)); /* so that it waits for the faster pairs to settle */
-            s->d[SOC] += square(3.0f * paused_v); /* as on a curve of 1/3 V from empty to full */
-            s->d[SLOW_A] += square(paused_a);
+            s->d[BIAS] += 0.5f * squared(TYPICAL_HYSTERESIS_V) / bias_v2;
+            s->scatter_v2 = 6.0f * (past_v2 + squared(paused_v)); /* so that it waits for the faster pairs to settle */
+            s->d[SOC] += squared(3.0f * paused_v); /* as on a curve of 1/3 V from empty to full */
+            s->d[SLOW_A] += squared(paused_a);
         }
     } else {
         /* The slope is of a line through the curve over the uncertain range of SOC, not of its tangent. */
@@ -494,28 +498,28 @@ ONCE static void take_voltage(soc_state *s, sample *now, float voltage_v)
         const float bend_v = (low_v + slope_v * (soc - low) - middle_v) * (1.0f / 3.0f);
         const float residual_v = voltage_v - (middle_v + bend_v - r * lost.total_v);
         const float innovation_v = residual_v - bias_std_v * s->x[BIAS];
-        const float load_a4 = square(square(current_a) + square(s->x[SLOW_A]));
-        const float drop_v2 = square(NOISE_PER_DROP * lost.total_v) + square(NOISE_PER_RELAXING * lost.relaxing_v) +
-                              square(lost.fast_ohm * now->unseen_a);
-        const float expected_v2 = square(NOISE_PER_ERROR * error) + square(r) * drop_v2 + 1e-8f;
+        const float load_a4 = squared(squared(current_a) + squared(s->x[SLOW_A]));
+        const float drop_v2 = squared(NOISE_PER_DROP * lost.total_v) + squared(NOISE_PER_RELAXING * lost.relaxing_v) +
+                              squared(lost.fast_ohm * now->unseen_a);
+        const float expected_v2 = squared(NOISE_PER_ERROR * error) + squared(r) * drop_v2 + 1e-8f;
         const float noise_v2 = expected_v2 + s->scatter_v2;
         float jacobian[SOC_STATES];
         jacobian[SOC] = slope_v;
         jacobian[BIAS] = bias_std_v;
         jacobian[SLOW_A] = -r * lost.slow_ohm;
         /* The voltage does not follow a current sensor's noise at rest, which must not pass for a low resistance. */
-        jacobian[RESISTANCE] = -lost.total_v * load_a4 / (load_a4 + square(square(REST_RATE * CAPACITY_AH)));
+        jacobian[RESISTANCE] = -lost.total_v * load_a4 / (load_a4 + squared(squared(REST_RATE * CAPACITY_AH)));
         jacobian[FADE] = 0.0f;
         jacobian[OFFSET_A] = r * (lost.series_ohm + lost.fast_ohm);
         correct(s, jacobian, innovation_v,
-                noise_v2 + square(bend_v) + (noise_v2 * NOISE_LASTS_S + square(bend_v) * BEND_LASTS_S) / age_s);
-        if (square(residual_v) > square(MISFIT_SIGMAS) * (bias_v2 + expected_v2)) {
+                noise_v2 + squared(bend_v) + (noise_v2 * NOISE_LASTS_S + squared(bend_v) * BEND_LASTS_S) / age_s);
+        if (squared(residual_v) > squared(MISFIT_SIGMAS) * (bias_v2 + expected_v2)) {
             s->misfit_s = (unsigned char)(s->misfit_s + (age_s > 5.0f ? 8 : 1)); /* four readings at least */
         } else {
             s->misfit_s = 0;
         }
         s->scatter_v2 += age_s / (age_s + SCATTER_LASTS_S) *
-                         (least(square(innovation_v), 16.0f * (noise_v2 + square(bend_v))) - s->scatter_v2);
+                         (least(squared(innovation_v), 16.0f * (noise_v2 + squared(bend_v))) - s->scatter_v2);
     }
 }
 
@@ -530,7 +534,7 @@ static void count_charge(soc_state *s, sample *now, float dt_s, float current_a)
     unsure_as = now->unseen_a * dt_s;
     if (dt_s > GAP_S) { /* The cell rested, unless the same current flows on both sides and could have throughout. */
         const float after = s->x[SOC] + stored((s->current_a - s->x[OFFSET_A]) * dt_s);
-        if (!(change_a < 0.2f * ABS(current_a) && ABS(after - 0.5f) < 0.55f)) {
+        if (!(has_current && change_a < 0.2f * ABS(current_a) && ABS(after - 0.5f) < 0.55f)) {
             /* The load may have gone on for a while, and a cell loses up to 3 % a month. */
             unsure_as = ABS(s->current_a) * GAP_S + 1e-8f / SOC_PER_AS * dt_s;
             s->current_a = now->sensed = now->unseen_a = 0.0f;
@@ -544,14 +548,14 @@ static void count_charge(soc_state *s, sample *now, float dt_s, float current_a)
     }
     if (!has_current || s->current_age_s > 0.0f) { /* an error that lasts adds up in proportion to time */
         s->current_age_s += dt_s + 1e-9f;
-        s->d[SOC] += square(UNKNOWN_STD_RATE / 3600.0f) * 2.0f * s->current_age_s * dt_s;
+        s->d[SOC] += squared(UNKNOWN_STD_RATE / 3600.0f) * 2.0f * s->current_age_s * dt_s;
         if (has_current) {
             s->current_age_s = 0.0f;
         } else if (s->current_age_s > HOLD_S) {
             s->current_a = s->x[OFFSET_A];
         }
     }
-    s->d[SOC] = least(s->d[SOC] + square(unsure_as * SOC_PER_AS), square(WIDEST_STD));
+    s->d[SOC] = least(s->d[SOC] + squared(unsure_as * SOC_PER_AS), squared(WIDEST_STD));
 }
 
 size_t soc_state_size(void) { return sizeof(soc_state); }
@@ -566,12 +570,12 @@ ONCE void soc_init(void *state, float initial_soc)
     }
     s->x[SOC] = guessed ? clamp(initial_soc, 0.0f, 1.0f) : 0.5f;
     s->x[RESISTANCE] = s->x[FADE] = 1.0f;
-    s->d[SOC] = square(guessed ? GUESS_STD : WIDEST_STD);
+    s->d[SOC] = squared(guessed ? GUESS_STD : WIDEST_STD);
     s->d[BIAS] = 1.0f;
-    s->d[SLOW_A] = square(RESTED_STD_RATE * CAPACITY_AH);
-    s->d[RESISTANCE] = square(RESISTANCE_STD) + square(FILE_RESISTANCE_STD);
-    s->d[FADE] = square(CAPACITY_STD) + square(FILE_CAPACITY_STD);
-    s->d[OFFSET_A] = square(OFFSET_STD_RATE * CAPACITY_AH);
+    s->d[SLOW_A] = squared(RESTED_STD_RATE * CAPACITY_AH);
+    s->d[RESISTANCE] = squared(RESISTANCE_STD) + squared(FILE_RESISTANCE_STD);
+    s->d[FADE] = squared(CAPACITY_STD) + squared(FILE_CAPACITY_STD);
+    s->d[OFFSET_A] = squared(OFFSET_STD_RATE * CAPACITY_AH);
     U(s, RESISTANCE, FADE) = 0.5f; /* a cell that has lost capacity has gained resistance */
     s->temperature = 25 * 128;
     s->voltage_age_s = -1.0f;
@@ -614,8 +618,8 @@ void soc_step(void *state, float dt_s, float current_a, float voltage_v, float t
     }
     estimate = clamp(s->x[SOC] + s->x[FADE] * stored(s->pending_as - s->x[OFFSET_A] * s->pending_s), 0.0f, 1.0f);
     /* No voltage can correct a lasting error in the file's curve, or in what it calls empty. */
-    variance += square(LEAST_STD) + (square(FILE_EMPTY_STD) + square(0.35f * FILE_CURVE_STD)) * (1.0f - estimate);
-    variance += square(0.003f * (float)s->misfit_s);
+    variance += squared(LEAST_STD) + (squared(FILE_EMPTY_STD) + squared(0.35f * FILE_CURVE_STD)) * (1.0f - estimate);
+    variance += squared(0.003f * (float)s->misfit_s);
     if (soc) {
         *soc = estimate;
     }
@@ -629,7 +633,7 @@ float soc_capacity_ah(const void *state, float *std)
     const soc_state *s = (const soc_state *)state;
     const float capacity_ah = CAPACITY_AH / s->x[FADE];
     if (std) {
-        *std = capacity_ah * SQRT(s->d[FADE] + square(U(s, FADE, OFFSET_A)) * s->d[OFFSET_A]) / s->x[FADE];
+        *std = capacity_ah * SQRT(s->d[FADE] + squared(U(s, FADE, OFFSET_A)) * s->d[OFFSET_A]) / s->x[FADE];
     }
     return capacity_ah;
 }

@@ -70,7 +70,10 @@ def _stamp(text: str) -> str:
 def c_string(text: str) -> str:
     """A literal of its UTF-8. Whatever could end a string, a comment or a line, or start a trigraph, is in octal."""
     raw = text[:_LONGEST_TEXT].encode(errors="replace")
-    pieces = ["".join(chr(byte) if byte in _PLAIN else f"\\{byte:03o}" for byte in raw[at : at + 80]) for at in range(0, len(raw) or 1, 80)]
+    pieces = [
+        "".join(chr(byte) if byte in _PLAIN else f"\\{byte:03o}" for byte in raw[at : at + 80])
+        for at in range(0, len(raw) or 1, 80)
+    ]
     return " \\\n    ".join(f'"{piece}"' for piece in pieces)
 
 
@@ -79,7 +82,9 @@ def c_float(value: float) -> str:
     if np.isnan(value):
         return "NAN"
     if abs(value) > 1e30:
-        raise InputError(f"the cell has a value of {value:g}, which is too large for single precision. Check its units.")
+        raise InputError(
+            f"the cell has a value of {value:g}, which is too large for single precision. Check its units."
+        )
     return f"{np.float32(value if abs(value) > 1e-30 else 0.0)!s}f"
 
 
@@ -103,7 +108,9 @@ def _constants(cell: Cell) -> str:
         "FILE_EMPTY_STD": (error.empty_share, ""),
         "FILE_CURVE_STD": (float(np.median(error.ocv_v.on_grid(middle, 25.0))) / slope_v, "of the OCV, as SOC"),
     }
-    lines = [f"#define {name} {c_float(value)}" + f" /* {note} */" * bool(note) for name, (value, note) in constants.items()]
+    lines = [
+        f"#define {name} {c_float(value)}" + f" /* {note} */" * bool(note) for name, (value, note) in constants.items()
+    ]
     lines.insert(5, f"#define LINEAR_HYSTERESIS {int(not hysteresis or hysteresis.form == 'linear')}")
     return "\n".join(lines)
 

@@ -13,7 +13,8 @@ UNDER_LOAD = {"accuracy under load": "it takes polarisation for a change in the 
 EXEMPT = {"coulomb": {"convergence": "it never looks at the voltage"}, "ocv": UNDER_LOAD, "rc-ekf": UNDER_LOAD}
 ON_PARTICLES = ["default", "ekf", "ukf", "enkf", "pf", "vbl-svsf", "spm-observer-1", "spm-observer-2"]
 FEWER = {"pf": {"particles": 200}, "joint-pf": {"particles": 300}, "enkf": {"members": 50}}  # to be quick
-CASES = [(name, "nca-18650") for name in estimators.names() if not name.startswith("spm")]
+# test_embedded.py has that one, which needs a compiler.
+CASES = [(name, "nca-18650") for name in estimators.names() if not name.startswith(("spm", "embedded"))]
 
 for name, cell in CASES + [(name, "hev-spm") for name in ON_PARTICLES]:
     keys = {"strategy": name, "cell": cell, "does_not_apply": EXEMPT.get(name, {}), "tuning": FEWER.get(name, {})}

@@ -1,0 +1,28 @@
+"""What the tests of exported C need."""
+
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+
+import pytest
+
+from cells import InputError
+from estimators.c.compiler import find_compiler
+
+ZIG = [sys.executable, "-m", "ziglang"]
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
+
+
+def require(*tools):
+    """Each is a program, a module, or "a compiler". A missing one skips the test, but in CI fails it."""
+    for tool in tools:
+        if not (_has_compiler() if tool == "a compiler" else shutil.which(tool) or find_spec(tool)):
+            (pytest.fail if os.environ.get("BMS_REQUIRE_TOOLS") else pytest.skip)(f"needs {tool}")
+
+
+def _has_compiler():
+    try:
+        return bool(find_compiler())
+    except InputError:
+        return False
