@@ -39,7 +39,7 @@ def read_toml_of_any_kind(path):
 def run_line(line, cli, servers):
     program, *words = shlex.split(line, comments=True)
     command = [sys.executable, "-m", program, *words]
-    if words[-1] == "&":
+    if words[-1:] == ["&"]:
         server = servers.enter_context(subprocess.Popen(command[:-1], stdout=subprocess.PIPE))
         servers.callback(server.terminate)
         assert server.stdout.readline()
@@ -47,7 +47,6 @@ def run_line(line, cli, servers):
         finished = cli(*words)
         assert finished.status == int(line.partition("# exits")[2] or 0), (line, finished.err)
     elif program == "cc" or program.startswith("./"):
-        require("cc")
         subprocess.run([program, *words], check=True)
     else:
         subprocess.run(command, check=True)
@@ -57,6 +56,8 @@ def run_line(line, cli, servers):
 def test_every_block_of_a_page_works(page, cli):
     with socket.create_server(("127.0.0.1", 0)) as free:
         text = page.read_text(encoding="utf-8").replace(":5555", f":{free.getsockname()[1]}")
+    if "\ncc " in text:
+        require("cc")
     with ExitStack() as servers:
         for language, name, body in BLOCK.findall(text):
             path = Path(name or f"unnamed.{language}")

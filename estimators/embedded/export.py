@@ -45,7 +45,8 @@ def export_c(cell: Cell, out: PathLike, force: bool = False) -> list[Path]:
 
 def write_files(cell: Cell, folder: Path, force: bool) -> Exported:
     source = source_of(cell)
-    files, remarks = dict(source.files), []
+    files = dict(source.files)
+    remarks: list[str] = []
     try:
         _require_room(folder, force)
         files |= _check_files(cell, remarks)

@@ -182,12 +182,12 @@ ONCE static float look_up(const table *of, const point *at)
     return value * of->unit;
 }
 
-/* OCV + M h. */
-ONCE static float source_v(const soc_state *s, const point *near, float soc)
+/* OCV + M h, at the same temperature and another SOC. */
+ONCE static float source_v(const soc_state *s, const point *same, float soc)
 {
     const float hysteresis = s->hysteresis;
     point at;
-    at.temperature = near->temperature;
+    at.temperature = same->temperature;
     locate(&at.soc, curve_socs, LENGTH(curve_socs), soc);
     return look_up(&ocv_v, &at) + hysteresis * look_up(hysteresis > 0.0f ? &charge_hysteresis_v : &hysteresis_v, &at);
 }
@@ -199,18 +199,17 @@ ONCE static float soc_at_ocv(const point *at, float voltage_v)
     const unsigned short *cold = ocv_v.counts + at->temperature.knot * ocv_v.row_length;
     const unsigned short *warm = cold + ocv_v.row_length;
     const float wanted = voltage_v / ocv_v.unit;
-    float below = 0.0f, above = 65536.0f;
+    float below, above;
     while (high - low > 1) {
         const int middle = (low + high) >> 1;
-        const float count = between(cold[middle], warm[middle], at->temperature.fraction);
-        if (count <= wanted) {
+        if (between(cold[middle], warm[middle], at->temperature.fraction) <= wanted) {
             low = middle;
-            below = count;
         } else {
             high = middle;
-            above = count;
         }
     }
+    below = between(cold[low], warm[low], at->temperature.fraction);
+    above = between(cold[high], warm[high], at->temperature.fraction);
     return clamp(between(curve_socs[low], curve_socs[high], (wanted - below) / (above - below)), 0.0f, 1.0f);
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 from cells import Cell
 from cells.support.arrays import Floats
 
-_MOST_BYTES = 1560  # of knots and values. The code takes most of the rest of 8 kB
+_MOST_BYTES = 1510  # of knots and values. The code takes most of the rest of 8 kB
 _CLOSE_ENOUGH_V = 2e-4
 _MOST_KNOTS = 65  # on one axis, which a search then halves six times
 _LARGEST_COUNT = 65535  # of an unsigned short

@@ -167,6 +167,13 @@ def test_over_ten_days_its_uncertainties_cover_its_errors(known_as, name, start,
     assert probe.learnt("soc_current_offset_a")[0] == pytest.approx(0.02, abs=0.003)
 
 
+@pytest.mark.parametrize("ocv_v", [[3, 3.5, 4], [3, 3.2, 4], [3, 3.8, 4]])
+def test_the_first_voltage_is_read_off_a_curve_of_few_points(ocv_v):
+    cell = linear_cell({"ocv_v": {"soc": [0, 0.5, 1], "values": ocv_v}})
+    for soc in (0.0, 0.1, 0.7, 1.0):
+        assert Probe(cell).follow([0.0], 0.0, cell.ocv_v(soc))[0] == pytest.approx(soc, abs=1e-3)
+
+
 def test_a_datasheet_cell_is_less_sure_than_a_fitted_one(nca):
     stds = [Probe(cell).follow(np.ones(600), 0.0, cell.ocv_v(0.6))[1, -1] for cell in (nca, cells.load("nca:3Ah"))]
     assert stds[1] > 2 * stds[0]
