@@ -47,6 +47,7 @@ nav:
       - first-c.md
       - first-cell.md
       - emulating.md
+      - embedded.md
   - Reference:
       - running.md
       - scenarios.md
