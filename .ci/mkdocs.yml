@@ -56,6 +56,7 @@ nav:
       - can.md
       - safety.md
       - protocol.md
+      - firmware.md
       - pack.md
       - estimators.md
       - default.md

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bms.cli import files, running, serving, studies
+from bms.cli import bench_check, files, running, serving, studies
 
 app = typer.Typer(
     help="A battery management system emulator.\n\nTry: bms run udds --realistic",
@@ -18,6 +18,7 @@ app.command()(running.run)
 app.command()(running.replay)
 app.command()(running.monitor)
 app.command()(serving.serve)
+app.command("check-bench")(bench_check.check_bench)
 app.command()(files.fit)
 app.command()(studies.compare)
 app.command()(studies.sweep)
