@@ -60,6 +60,7 @@ nav:
       - emulating-can.md
       - safety.md
       - protocol.md
+      - firmware.md
       - pack.md
       - estimators.md
       - c.md

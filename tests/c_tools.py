@@ -1,9 +1,10 @@
-"""What the tests of exported C need."""
+"""What the tests of C need."""
 
 import os
 import shutil
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -15,13 +16,15 @@ STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-W
 
 
 def require(*tools):
-    """Each is a program, a module, or "a compiler". A missing one skips the test, but in CI fails it."""
+    """Each is a program, a module, an absolute path, or "a compiler". A missing one skips the test, but in CI fails it."""
     for tool in tools:
-        if not (_has_compiler() if tool == "a compiler" else shutil.which(tool) or find_spec(tool)):
+        if not _is_there(tool):
             (pytest.fail if os.environ.get("BMS_REQUIRE_TOOLS") else pytest.skip)(f"needs {tool}")
 
 
-def _has_compiler():
+def _is_there(tool):
+    if tool != "a compiler":
+        return Path(tool).exists() if tool.startswith("/") else shutil.which(tool) or find_spec(tool)
     try:
         return bool(find_compiler())
     except InputError:
