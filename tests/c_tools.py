@@ -16,7 +16,7 @@ STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-W
 
 
 def require(*tools):
-    """Each is a program, a module, an absolute path, or "a compiler". A missing one skips the test, but in CI fails it."""
+    """Each is a program, a module, an absolute path, or "a compiler". A missing one skips, but in CI fails."""
     for tool in tools:
         if not _is_there(tool):
             (pytest.fail if os.environ.get("BMS_REQUIRE_TOOLS") else pytest.skip)(f"needs {tool}")

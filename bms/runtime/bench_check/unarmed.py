@@ -129,7 +129,7 @@ class UnarmedChecks:
             return lambda number: link.send_with_seal(packet(number), change)
 
         def cut_short(number: int) -> None:
-            kind, (head,) = packet(number)
+            kind, (head,), _ = packet(number)
             link.packets.send(Packet(kind, (head[:-PAGE],)))
 
         return self.ignores(
