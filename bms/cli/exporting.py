@@ -20,10 +20,12 @@ def export(
     """
     import cells
     from bms.cli import terminal
+    from bms.cli.activity import Activity
     from bms.record.folder import to_json
     from estimators.embedded.export import write_files
 
-    exported = write_files(cells.load(cell), out, force)
+    with Activity("Writing and building the C"):
+        exported = write_files(cells.load(cell), out, force)
     if as_json:
         figures = {key: getattr(exported, key) for key in ("state_bytes", "table_error_v", "warnings")}
         print(to_json({"files": [str(path) for path in exported.paths], **figures}, indent=2))

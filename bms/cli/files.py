@@ -48,6 +48,7 @@ def fit(
     """
     import cells
     import hal
+    from bms.cli.activity import Activity
     from bms.cli.fitting import read_service_log, require_writable, tell_fit
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
@@ -57,22 +58,24 @@ def fit(
     require_writable(out, inputs=[*ocv, *dynamic, *log, *filter(None, [datasheet])])
     start = soc_option("--start-soc", start_soc)
     reading = log_options(columns, units, positive, sheet)
-    logs = {path: hal.read_log(path, **reading) for path in (*ocv, *dynamic)}
-    service = [read_service_log(path, {**reading, "bench": bench}) for path in dict.fromkeys(log)]
-    fitted = cells.fit(
-        [logs[path].lab_test() for path in ocv],
-        [logs[path].lab_test() for path in dynamic],
-        logs=service,
-        parallel=parallel,
-        model=model,
-        start_cell=cells.load(start_cell) if start_cell else None,
-        window_s=window and (quantity(window[0], "s"), quantity(window[1], "s")),
-        name=out.stem,
-        rc_pairs=rc_pairs,
-        hysteresis=hysteresis,
-        start_soc=start,
-        datasheet=datasheet,
-    )
+    with Activity("Reading the logs"):
+        logs = {path: hal.read_log(path, **reading) for path in (*ocv, *dynamic)}
+        service = [read_service_log(path, {**reading, "bench": bench}) for path in dict.fromkeys(log)]
+    with Activity("Fitting"):
+        fitted = cells.fit(
+            [logs[path].lab_test() for path in ocv],
+            [logs[path].lab_test() for path in dynamic],
+            logs=service,
+            parallel=parallel,
+            model=model,
+            start_cell=cells.load(start_cell) if start_cell else None,
+            window_s=window and (quantity(window[0], "s"), quantity(window[1], "s")),
+            name=out.stem,
+            rc_pairs=rc_pairs,
+            hysteresis=hysteresis,
+            start_soc=start,
+            datasheet=datasheet,
+        )
     out.parent.mkdir(parents=True, exist_ok=True)
     fitted.cell.save(out)
     page = out.with_name(f"{out.stem}.fit.html") if plots else None
@@ -93,10 +96,13 @@ def inspect(
     Example: bms inspect export.csv
     """
     import hal
+    from bms.cli.activity import Activity
     from bms.cli.inspection import tell_findings
     from bms.cli.reading import log_options
 
-    tell_findings(hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet)), as_json)
+    with Activity(f"Reading {log}"):
+        recorded = hal.read_log(log, bench=bench, **log_options(columns, units, positive, sheet))
+    tell_findings(recorded, as_json)
 
 
 def convert(
@@ -116,6 +122,7 @@ def convert(
     Example: bms convert export.xlsx clean.csv
     """
     import hal
+    from bms.cli.activity import Activity
     from bms.cli.reading import log_options
     from bms.cli.terminal import say
     from bms.record.folder import to_json
@@ -126,9 +133,10 @@ def convert(
         raise InputError(f"{out} is a folder, or the log itself. Name another file.")
     if out.exists() and out.stat().st_size and not force:
         raise InputError(f"{out} exists already. Name another file, or replace it (--force).")
-    recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
-    out.parent.mkdir(parents=True, exist_ok=True)
-    lost = write_log(recorded, out)
+    with Activity(f"Converting {log}"):
+        recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
+        out.parent.mkdir(parents=True, exist_ok=True)
+        lost = write_log(recorded, out)
     warnings = [*recorded.warnings, *[f"the Battery Data Format has no place for {', '.join(lost)}."] * bool(lost)]
     print(to_json({"out": str(out), "rows": len(recorded.time_s), "warnings": warnings}) if as_json else out)
     for warning in warnings:
@@ -142,12 +150,14 @@ def report(
 
     Example: bms report runs/udds-20260101-120000
     """
+    from bms.cli.activity import Activity
     from bms.record.folder import to_json
     from bms.report.run import write_report
     from bms.studies.journal import STUDY
     from bms.studies.sweep_report import SweepReport
 
-    path = SweepReport(run).write() if (run / STUDY).exists() else write_report(run)
+    with Activity("Drawing the report"):
+        path = SweepReport(run).write() if (run / STUDY).exists() else write_report(run)
     print(to_json({"report": str(path)}) if as_json else path)
 
 

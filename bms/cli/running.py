@@ -105,6 +105,7 @@ def replay(
     import bms
     import cells
     import hal
+    from bms.cli.activity import Activity
     from bms.cli.progress import ProgressBar
     from bms.cli.reading import log_options
     from bms.cli.session import Session, conclude
@@ -112,7 +113,8 @@ def replay(
     session, chosen = Session(estimator, initial_soc, changes, pack, state, reset_trips, arm, out), cells.load(cell)
     if session.changes.bench:
         raise cells.InputError("a replay has no bench to --set. Change the bench file.")
-    recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
+    with Activity(f"Reading {log}"):
+        recorded = hal.read_log(log, bench=bench, series=series, **log_options(columns, units, positive, sheet))
 
     def start_replay() -> "bms.Result":
         with ProgressBar() as bar:

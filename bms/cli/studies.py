@@ -1,7 +1,7 @@
 """The commands that make many runs."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -46,15 +46,14 @@ def compare(
     """
     import cells
     import hal
-    from bms.cli.progress import counted
+    from bms.cli.activity import Activity
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from bms.cli.terminal import say, show
     from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
     from bms.runtime.settings_by_name import read_changes
-    from bms.studies import comparison
+    from bms.studies import comparison, conditions
     from bms.studies.compare_report import ranking_table
-    from bms.studies.conditions import USUAL
 
     names, chosen = list(dict.fromkeys(estimator or _USUAL_RIVALS)), cells.load(cell)
     require_unused(folder := out or fresh_folder("compare"))
@@ -62,17 +61,26 @@ def compare(
     if changed.bench or changed.pack:
         raise cells.InputError("a comparison runs the estimators alone, so --set takes only their tuning.")
     how = log_options(columns, units, positive, sheet)
-    found = comparison.compare(
-        [hal.read_log(path, bench=bench, **how) for path in dict.fromkeys(logs)],
-        cell=chosen,
-        estimator=names,
-        conditions=condition or USUAL,
-        tuning=changed.tuning,
-        start_soc=start,
-        parallel=parallel,
-        out=folder,
-        progress=lambda read: counted(read, len(read), "logs"),
-    )
+    with Activity("Reading the logs") as activity:
+        read = [hal.read_log(path, bench=bench, **how) for path in dict.fromkeys(logs)]
+        stages = [(log.name, each) for log in read for each in conditions.chosen(condition or conditions.USUAL)]
+
+        def show_trial(row: dict[str, Any]) -> None:
+            done = stages.index((row["log"], row["condition"])) / len(stages)
+            activity.doing(f"{row['estimator']} under {row['condition']} ({row['detail']}) on {row['log']}", done)
+
+        activity.doing("Running the first trial", 0.0)
+        found = comparison.compare(
+            read,
+            cell=chosen,
+            estimator=names,
+            conditions=condition or conditions.USUAL,
+            tuning=changed.tuning,
+            start_soc=start,
+            parallel=parallel,
+            out=folder,
+            on_trial=show_trial,
+        )
     if as_json:
         print(to_json({"estimators": found.ranking, "warnings": found.warnings, "folder": str(folder)}, indent=2))
     else:

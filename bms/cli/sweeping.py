@@ -7,7 +7,8 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from bms.cli.progress import ProgressBar, counted
+from bms.cli.activity import Activity
+from bms.cli.progress import ProgressBar
 from bms.cli.session import conclude
 from bms.cli.terminal import out, say, show
 from bms.interrupts import stop_signals, undisturbed
@@ -62,8 +63,8 @@ def run_study(work: Work, path: Path, folder: Path, jobs: int | None, scheduler:
         else workers.run_locally(work, numbers, jobs or os.cpu_count() or 1)
     )
     try:
-        with stop_signals(), closing(rows):
-            for row in counted(rows, len(study) - len(finished), "cases"):
+        with stop_signals(), closing(rows), Activity("Running the first cases") as progress:
+            for row in progress.counted(rows, len(study) - len(finished), "cases"):
                 with undisturbed():
                     journal.add(row)
                     ran += 1
@@ -72,7 +73,8 @@ def run_study(work: Work, path: Path, folder: Path, jobs: int | None, scheduler:
         workers.stop_local_workers()
         say("Interrupted. Run the same command again to go on.", "yellow")
     elapsed_s, report = time.monotonic() - started_s, SweepReport(folder)
-    page, summary = report.write(), report.summary()
+    with Activity("Drawing the report"):
+        page, summary = report.write(), report.summary()
     if as_json:
         print(to_json({**summary, "ran": ran, "elapsed_s": elapsed_s}, indent=2))
     else:

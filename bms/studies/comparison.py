@@ -54,6 +54,7 @@ def compare(
     parallel: int = 1,
     out: PathLike | None = None,
     progress: Callable[[Sequence[hal.Log]], Iterable[hal.Log]] = iter,
+    on_trial: Callable[[dict[str, Any]], object] | None = None,
 ) -> Comparison:
     """Rank estimators on logs, under wrong starts and sensor errors. One that raises, crashes or hangs is a failed row.
 
@@ -68,6 +69,7 @@ def compare(
         parallel: The cells in each parallel group.
         out: A new folder for `results.csv` and `report.html`. Without it nothing is written.
         progress: Wraps the list of logs as they are worked through, as `tqdm` does.
+        on_trial: Is given each trial's row as soon as it has been scored.
 
     Returns:
         The ranking, each trial's scores, and any warnings.
@@ -106,9 +108,12 @@ def compare(
         if log.soc_ref is None
     ]
     read = [with_reference(log, cell, parallel, start) for log in read]
-    trials = [
-        each for log in progress(read) for each in run_trials(log, cell, strategies, parallel, tuning, conditions)
-    ]
+    trials = []
+    for log in progress(read):
+        for trial in run_trials(log, cell, strategies, parallel, tuning, conditions):
+            trials.append(trial)
+            if on_trial:
+                on_trial(trial.as_row())
     long_enough = {trial.log for trial in trials if trial.condition == "mid-run"}
     too_short = [log.name for log in read if "mid-run" in conditions and log.name not in long_enough]
     if not trials:
