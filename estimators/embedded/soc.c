@@ -430,21 +430,24 @@ static float assume_past_load(soc_state *s, sample *now)
     return std_a;
 }
 
-/* Measure the SOC by the whole range that this OCV allows. Later than the start, only if the estimate is outside it. */
+/* At a first voltage, measure the SOC by the whole range that this OCV allows. Later, an estimate outside that range
+ * shows a load that was not seen. The cell may still be relaxing from it, so the next voltage counts as a first. */
 static void place_by_ocv(soc_state *s, const point *at, float open_v, float std_v, int first)
 {
     static const float jacobian[SOC_STATES] = {1.0f};
     const float low = soc_at_ocv(at, open_v - 2.0f * std_v), high = soc_at_ocv(at, open_v + 2.0f * std_v);
     const float away = 0.5f * (low + high) - s->x[SOC];
-    const int unguessed = first && s->d[SOC] > squared(0.5f * (GUESS_STD + WIDEST_STD));
+    const int unguessed = s->d[SOC] > squared(0.5f * (GUESS_STD + WIDEST_STD));
     if (!first) {
-        if (ABS(away) <= 0.5f * (high - low)) {
-            return;
+        if (ABS(away) > 0.5f * (high - low)) {
+            s->x[SOC] += away;
+            s->d[SOC] += 4.0f * squared(away);
+            s->d[FADE] = most(s->d[FADE], least(squared(away), 0.01f));
+            s->x[BIAS] = 0.0f;
+            s->d[BIAS] += 1.0f;
+            s->voltage_age_s = -1.0f;
         }
-        s->d[SOC] += 4.0f * squared(away);
-        s->d[FADE] = most(s->d[FADE], least(squared(away), 0.01f));
-        s->x[BIAS] = 0.0f;
-        s->d[BIAS] += 1.0f;
+        return;
     }
     /* The variance is wide, since the updates that follow use the same evidence again. */
     correct(s, jacobian, away, squared(0.7f * (high - low)) + squared(0.005f));
@@ -534,8 +537,8 @@ static void count_charge(soc_state *s, sample *now, float dt_s, float current_a)
     if (dt_s > GAP_S) { /* The cell rested, unless the same current flows on both sides and could have throughout. */
         const float after = s->x[SOC] + stored((s->current_a - s->x[OFFSET_A]) * dt_s);
         if (!(has_current && change_a < 0.2f * ABS(current_a) && ABS(after - 0.5f) < 0.55f)) {
-            /* The load may have gone on for a while, and a cell loses up to 3 % a month. */
-            unsure_as = ABS(s->current_a) * GAP_S + 1e-8f / SOC_PER_AS * dt_s;
+            /* A load may have ended late or begun early, and a cell loses up to 3 % a month. */
+            unsure_as = (ABS(s->current_a) + change_a) * GAP_S + 1e-8f / SOC_PER_AS * dt_s;
             s->current_a = now->sensed = now->unseen_a = 0.0f;
             s->misfit_s = MISFIT_S; /* it may have been used meanwhile, so one contradiction is enough */
         }
@@ -549,6 +552,9 @@ static void count_charge(soc_state *s, sample *now, float dt_s, float current_a)
         s->current_age_s += dt_s + 1e-9f;
         s->d[SOC] += squared(UNKNOWN_STD_RATE / 3600.0f) * 2.0f * s->current_age_s * dt_s;
         if (has_current) {
+            if (s->current_age_s > HOLD_S) { /* the RC pairs have missed the load, as at the start */
+                s->voltage_age_s = -1.0f;
+            }
             s->current_age_s = 0.0f;
         } else if (s->current_age_s > HOLD_S) {
             s->current_a = s->x[OFFSET_A];

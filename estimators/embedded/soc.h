@@ -30,7 +30,7 @@ typedef struct {
     float swing;                                  /* how far the SOC is from its recent mean */
     float current_a;                              /* the last good reading */
     float current_age_s;                          /* how long the current has been missing */
-    float voltage_age_s;                          /* since a voltage was taken in; negative before the first */
+    float voltage_age_s;                          /* since a voltage was taken in; negative before a first */
     float pending_s, pending_as;                  /* time and charge since the last prediction */
     float scatter_v2;                             /* the mean square of recent innovations */
     float misfit;                                 /* above 1, the cell differs from its file by more than expected */

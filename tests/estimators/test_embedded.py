@@ -194,6 +194,30 @@ def test_a_cell_that_was_charged_during_a_gap_is_found_within_three_samples(nca)
     assert (std[0] > 0.05, soc[-1]) == (True, pytest.approx(0.9, abs=0.03))
 
 
+@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
+@pytest.mark.parametrize(
+    ("start", "rate_c", "until_s", "back_s"),
+    [(0.9, 1.0, 2500, 2550), (0.9, 1.0, 2500, 4000), (0.3, -0.5, 3500, 3550), (1.0, 0.4, 7200, 4000)],
+    ids=["just discharged", "discharged earlier", "just charged", "still under load"],
+)
+def test_a_cell_that_was_used_during_a_gap_is_not_taken_to_have_relaxed(name, start, rate_c, until_s, back_s):
+    cell, time_s = cells.load(name), np.arange(0.0, 7200)
+    current_a = rate_c * cell.capacity_ah * ((time_s > 1000) & (time_s < until_s))
+    soc, voltage_v = cell.simulate(time_s, current_a, 25.0, start)
+    seen = (time_s < 900) | (time_s > back_s)
+    found = Probe(cell).follow(np.diff(time_s[seen], prepend=0), current_a[seen], voltage_v[seen])
+    assert np.mean(abs(found[0] - soc[seen]) < 3 * found[1]) > 0.99
+
+
+@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650", "lfp:280Ah"])
+def test_when_a_lost_current_reading_returns_the_load_that_it_missed_is_allowed_for(name):
+    cell, time_s = cells.load(name), np.arange(0.0, 7200)
+    soc, voltage_v = cell.simulate(time_s, 0.4 * cell.capacity_ah, 25.0, 1.0)
+    read_a = np.where((time_s > 1000) & (time_s < 4000), np.nan, 0.4 * cell.capacity_ah)
+    found = Probe(cell).follow(np.diff(time_s, prepend=0), read_a, voltage_v)
+    assert np.all(abs(found[0] - soc) < 3 * found[1])
+
+
 def test_a_long_step_is_counted_only_if_the_current_could_have_flowed(nca):
     for current_a, after_a, expected in ((0.3, 0.3, 0.8), (0.3, 0.0, 0.9), (3.0, 3.0, 0.9)):
         soc = Probe(nca, 0.9).follow([0, 3600], [current_a, after_a], np.nan)[0]
