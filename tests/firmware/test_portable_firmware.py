@@ -91,6 +91,17 @@ def test_its_own_voltage_limits_and_an_unreadable_cell_stop_the_current(host, ce
     assert (host.bench.current_a, host.samples()[-1][2].flags) == (0, 3)
 
 
+@pytest.mark.parametrize(
+    ("cell", "cell_v", "bleeding"), [(1, 2.39, "100"), (1, 0.0, "100"), (1, 5.2, "100"), (2, 2.39, "110")]
+)
+def test_a_cell_that_is_at_its_lower_limit_or_unreadable_is_not_bled(host, cell, cell_v, bleeding):
+    command = Command(balancing=np.array([True, True, False]))
+    host.start(command)
+    host.bench.ocv_v[cell] = cell_v
+    host.hold(command, 0.3)
+    assert host.bench.bleeding == "".join(str(int(each)) for each in host.samples()[-1][2].bleeding) == bleeding
+
+
 def test_after_a_reset_it_obeys_nothing_until_a_command_to_open(host):
     host.hold(ONE_AMP, 1.0)
     assert host.bench.outputs == {(False, False, 0.0, "000")}

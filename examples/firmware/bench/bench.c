@@ -33,13 +33,20 @@ static uint32_t since_us(uint32_t then_us)
 
 /* Outputs */
 
+/* Zero if there is no reading within the channel's range. */
+static float read_cell_v(uint16_t cell)
+{
+    const struct calibration *channel = &calibration[1 + cell];
+    uint16_t count = board_read_adc((uint16_t)(1 + cell));
+    return count == 0 || count >= channel->top ? 0.0f : (float)count * channel->scale + channel->offset;
+}
+
 static struct voltages read_voltages(void)
 {
     struct voltages voltages = {true, FLT_MAX, -FLT_MAX, 0.0f};
-    for (uint16_t channel = 1; channel <= CELLS; channel++) {
-        uint16_t count = board_read_adc(channel);
-        float cell_v = (float)count * calibration[channel].scale + calibration[channel].offset;
-        if (count == 0 || count >= calibration[channel].top || cell_v <= 0.0f)
+    for (uint16_t cell = 0; cell < CELLS; cell++) {
+        float cell_v = read_cell_v(cell);
+        if (cell_v <= 0.0f)
             voltages.known = false;
         if (cell_v < voltages.lowest_v)
             voltages.lowest_v = cell_v;
@@ -63,6 +70,19 @@ static void time_precharge(struct bench *bench)
     }
 }
 
+/* A bleed resistor can empty a cell too, so it has the same lower limit as the load. */
+static void drive_bleeds(struct bench *bench)
+{
+    memset(bench->bleeding, 0, sizeof bench->bleeding);
+    for (uint16_t cell = 0; cell < CELLS; cell++) {
+        uint8_t bit = (uint8_t)(1u << cell % 8);
+        bool on = (bench->applied.balancing[cell / 8] & bit) != 0 && read_cell_v(cell) > CELL_MIN_V;
+        if (on)
+            bench->bleeding[cell / 8] |= bit;
+        board_set_bleed(cell, on);
+    }
+}
+
 static void drive_outputs(struct bench *bench)
 {
     const struct command *command = &bench->applied;
@@ -78,8 +98,7 @@ static void drive_outputs(struct bench *bench)
     /* The current comes first, so that it is already falling when the contacts part. */
     board_set_current(bench->regulator.current_a);
     board_set_relays(bench->precharging && !connected, close);
-    for (uint16_t cell = 0; cell < CELLS; cell++)
-        board_set_bleed(cell, (command->balancing[cell / 8] & 1u << cell % 8) != 0);
+    drive_bleeds(bench);
     bench->control_us = board_time_us();
 }
 
@@ -131,9 +150,9 @@ static void send_sample(struct bench *bench)
     put_counts(&packet, 1, 1 + CELLS);
     put_counts(&packet, 1 + CELLS, CHANNELS);
     for (uint8_t at = 0; at < BALANCING_BYTES; at++)
-        bleeding = bleeding || bench->applied.balancing[at] != 0;
+        bleeding = bleeding || bench->bleeding[at] != 0;
     for (uint8_t at = 0; bleeding && at < BALANCING_BYTES; at++)
-        packet_put_u8(&packet, bench->applied.balancing[at]);
+        packet_put_u8(&packet, bench->bleeding[at]);
     packet_end_section(&packet);
     packet_seal(&packet);
     board_send(&packet);

@@ -24,6 +24,7 @@ struct bench {
     bool watchdog_tripped;
     bool awaiting_open; /* after a reset or a trip, only a command to open is acted on */
     bool precharging, precharged;
+    uint8_t bleeding[BALANCING_BYTES]; /* those of the commanded cells that may be bled */
     struct regulator regulator;
 };
 
