@@ -25,6 +25,7 @@ from hal.raw import WATCHDOG_TRIPPED, Calibration, RawSample
 
 Heard = TypeVar("Heard")
 _HELLO_TIMEOUT_S = 5.0  # opening a port may reset the board
+_OLD_FOR_A_RESTART = 3  # samples that count up, with no new one between. Fewer may only have been overtaken
 
 
 class ProtocolBench(Bench):
@@ -59,6 +60,7 @@ class ProtocolBench(Bench):
         self._commands_behind = 0
         self._last: tuple[int, int] | None = None  # the last sample's sequence number and wrapping time
         self._elapsed_us = 0
+        self._old: list[int] = []  # the numbers of the latest samples, while they are old and count up
         self._run_samples: RunSamples | None = None
         self._first_tick: int | None = None
         self._was_spoiled = False  # by a link fault, which may have tripped the watchdog
@@ -183,7 +185,9 @@ class ProtocolBench(Bench):
         steps = ahead(sequence, self._greeting.next_sample - 1 if self._last is None else self._last[0])
         if steps <= 0:
             counts["duplicate" if steps == 0 else "out of order"] += 1
+            self._require_no_restart(sequence)
             return None
+        self._old = []
         if self._last is not None:
             passed_us = (raw.time_us - self._last[1]) % 2**32
             if abs(passed_us - steps * hello.period_us) > (0.5 + 0.1 * steps) * hello.period_us:
@@ -194,6 +198,16 @@ class ProtocolBench(Bench):
         counts["samples"] += 1
         self._check_commands(last_command, raw.flags)
         return raw._replace(time_us=self._elapsed_us)
+
+    def _require_no_restart(self, old_sequence: int) -> None:
+        """A bench that had only just started soon catches up, and its times then fit its numbers again."""
+        counts_up = self._old and ahead(old_sequence, self._old[-1]) == 1
+        self._old = [*self._old, old_sequence] if counts_up else [old_sequence]
+        if self._last is not None and len(self._old) >= _OLD_FOR_A_RESTART:
+            raise BenchError(
+                f"the samples of {self._link.name} went back from number {self._last[0]} to {self._old[0]}. "
+                "Has it restarted?"
+            )
 
     def _check_commands(self, last_command: int, flags: int) -> None:
         if self._first_command is None:

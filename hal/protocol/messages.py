@@ -109,7 +109,7 @@ def _unpack_flags(data: bytes, count: int) -> Flags:
 
 def encode_command(sequence: int, command: Command, mark: RunMark = _NO_MARK) -> Packet:
     mode, *values = command.setpoint
-    first, *bounds = [value if abs(value) < 1e38 else math.copysign(math.inf, value) for value in values]
+    first, *bounds = [math.copysign(math.inf, value) if abs(value) >= 1e38 else value for value in values]
     head = _COMMAND.pack(sequence, mode, command.contactor, mark.tag, first, mark.events_heard, *bounds)
     return Packet(Kind.COMMAND, (head, *_pack_flags(command.balancing)))
 

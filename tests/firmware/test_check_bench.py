@@ -99,6 +99,8 @@ BROKEN = [
     ("command-numbers", "ahead > 32767", "ahead > 32767 || sequence < bench->last_command"),
     ("sequence", "packet_put_u32(&packet, PERIOD_US)", "packet_put_u32(&packet, PERIOD_US * 5 / 4)"),
     ("bad-values", "setpoint->value >= -FLT_MAX && setpoint->value <= FLT_MAX", "!(setpoint->value > FLT_MAX)"),
+    ("bad-values", "setpoint->max_discharge_a >= 0.0f", "!(setpoint->max_discharge_a < 0.0f)"),
+    ("bad-values", "setpoint->max_cell_voltage_v > 0.0f", "!(setpoint->max_cell_voltage_v <= 0.0f)"),
     ("contactor", "command->contactor == CONTACTOR_CLOSED && bench->precharged", "bench->precharged"),
     ("charge", "wanted_a = setpoint->value;", "wanted_a = larger(setpoint->value, 0.0f);"),
     ("current-bounds", "smaller(setpoint->max_charge_a, charge_room_a)", "charge_room_a"),

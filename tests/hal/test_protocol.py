@@ -213,6 +213,19 @@ def test_a_restarted_bench_or_another_version_is_named():
         scripted_bench([(0, 0)], version=2)
 
 
+def test_a_bench_that_restarts_soon_after_it_started_is_named_though_its_numbers_catch_up():
+    bench = scripted_bench([(k, k * 10**6) for k in (0, 4, 1, 2, 5, 3, 6, *range(9))])
+    assert [bench.read().time_s for _ in range(4)] == [0, 4, 5, 6]
+    with pytest.raises(hal.BenchError, match="restarted"):
+        bench.read()
+
+
+@pytest.mark.parametrize("field", ["value", "max_discharge_a", "max_charge_a", "ceiling_v"])
+def test_nan_in_a_command_is_sent_as_nan_and_not_as_no_bound(field):
+    packet = messages.encode_command(1, hal.Command(hal.Setpoint()._replace(**{field: np.nan})))
+    assert np.isnan(np.frombuffer(packet.sections[0][6:], "<f4,<u2")["f0"]).sum() == 1
+
+
 class Lossy:
     """Damages one write in eight that the bench makes, and drops one packet in eight that it gets."""
 

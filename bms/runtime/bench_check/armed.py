@@ -26,6 +26,9 @@ class ArmedChecks:
             "a value of NaN": Command(Setpoint(Mode.CURRENT, math.nan, 0.0, 0.0)),
             "an infinite value": Command(Setpoint(Mode.CURRENT, math.inf, 0.0, 0.0)),
             "a negative bound": Command(Setpoint(max_charge_a=-1.0)),
+            "a discharge bound of NaN": Command(Setpoint(max_discharge_a=math.nan)),
+            "a charge bound of NaN": Command(Setpoint(max_charge_a=math.nan)),
+            "a voltage bound of NaN": Command(Setpoint(ceiling_v=math.nan)),
             "mode 4": Command(Setpoint(4)),  # type: ignore[arg-type]
             "contactor 3": Command(contactor=3),  # type: ignore[arg-type]
         }

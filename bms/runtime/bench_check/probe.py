@@ -1,7 +1,5 @@
 """The host's side of the conversation with a bench under test. It trusts nothing that the bench says."""
 
-import math
-import struct
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,7 +9,7 @@ from bms.runtime.bench_check.report import Failed
 from hal import BenchError, Command, Contactor, Sample, Setpoint
 from hal.links.serial import POLL_S
 from hal.protocol import messages
-from hal.protocol.messages import PAGE, Greeting, Kind, Malformed, Packet, Request, ahead
+from hal.protocol.messages import Greeting, Kind, Malformed, Packet, Request, ahead
 from hal.raw import CONTACTOR_CLOSED, LIMITED, WATCHDOG_TRIPPED, Calibration
 
 SAFE = Command()
@@ -158,11 +156,7 @@ class Probe:
             if not self.protect:
                 raise RuntimeError(f"{command} is not for a bench that is not armed")
             self.energised = True
-        packet = messages.encode_command(number % 0x10000, command)
-        if math.isnan(command.setpoint.value):  # the encoder would send it as infinite
-            head, *others = packet.sections
-            return Packet(packet.kind, (head[:PAGE] + struct.pack("<f2x", math.nan) + head[2 * PAGE :], *others))
-        return packet
+        return messages.encode_command(number % 0x10000, command)
 
     def send(self, command: Command = SAFE, step: int = 1) -> None:
         self.number = (self.number + step) % 0x10000
