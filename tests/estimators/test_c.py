@@ -191,6 +191,19 @@ def test_a_build_is_kept_until_what_it_is_made_of_changes(monkeypatch, tmp_path)
     assert first_soc(source) == 4
 
 
+@pytest.mark.parametrize(
+    "flags", ["-include own.h", "-includeown.h", "-imacros own.h", "--include=own.h", "-I. -DNAMED='<own.h>'", "more.c"]
+)
+def test_a_change_to_a_file_that_cc_names_makes_a_new_build(flags, monkeypatch):
+    monkeypatch.setenv("CC", f"{' '.join(compiler.find_compiler().command)} {flags}")
+    top = "#ifdef NAMED\n#include NAMED\n#endif\nfloat more(void);"
+    source = counter("src/mine.c", "*soc = more()" if flags == "more.c" else "*soc = A", top=top)
+    Path("more.c").write_text('#include "own.h"\nfloat more(void) { return A; }')
+    for value in (1, 2):
+        Path("own.h").write_text(f"#define A {value}")
+        assert first_soc(source) == value
+
+
 @pytest.mark.parametrize("cache", ["usual", "cannot be made", "open to others"])
 def test_builds_at_once_end_in_a_private_folder(cache, monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(home := tmp_path / "home"))
