@@ -20,6 +20,7 @@ from estimators.c.routine import CodeError
 from hal import Log
 
 _POINTS_DRAWN = 300
+_LARGEST_DRAWN = 1e30  # a plot holds it in single precision, as points
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,15 @@ def run_trials(
                 continue
             part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
             scores = estimators.score(shown.time_s[scored], part, shown.soc_ref[scored], shown.voltage_v[scored], guess)
-            error, line = np.nan_to_num(whole.soc - shown.soc_ref), Line(1 + len(scored) // _POINTS_DRAWN)
-            line.add(shown.time_s - log.time_s[0], error[np.arange(len(error)), np.abs(error).argmax(axis=1)])
+            line = Line(1 + len(scored) // _POINTS_DRAWN)
+            line.add(shown.time_s - log.time_s[0], _worst_cell(whole.soc - shown.soc_ref))
             yield Trial(log.name, condition, detail, name, scores, line.points)
+
+
+def _worst_cell(error: Floats) -> Floats:
+    """At each sample. Where no cell has a number that can be drawn, it is NaN, which leaves a gap."""
+    error = np.where(np.abs(error) < _LARGEST_DRAWN, error, np.nan)
+    return np.asarray(error[np.arange(len(error)), np.nan_to_num(np.abs(error), nan=-1.0).argmax(axis=1)])
 
 
 def _in_words(failure: Exception) -> str:

@@ -20,6 +20,7 @@ from support import linear_cell, read_events, simulate
 import bms
 import hal
 import scenarios
+from bms.studies.ranking import run_trials
 from cells import InputError
 from hal import Command
 
@@ -125,6 +126,15 @@ def test_a_comparison_fails_only_the_code_that_fails():
     starts = "step.c: soc_step crashed", "init.c: soc_init crashed", "hang.c: soc_step did not return"
     assert all(map(str.startswith, [row["error"] for row in found.ranking[1:]], starts))
     assert len(found.warnings) == 3
+
+
+@pytest.mark.parametrize("value", ["NAN", "INFINITY"])
+def test_where_it_gives_no_number_the_comparisons_plot_has_a_gap_and_not_an_error_of_zero(value):
+    time_s = np.arange(0.0, 100, 10)
+    log = hal.Log("made up", time_s, np.zeros(10), np.full((10, 1), 3.5), soc_ref=np.full((10, 1), 0.5))
+    strategies = {"mine": counter("mine.c", f"*soc = s->steps > 4 ? {value} : 0.75f")}
+    trial = next(run_trials(log, linear_cell(), strategies, 1, {}, ["start"]))
+    assert (trial.errors[1, :3].tolist(), np.isnan(trial.errors[1, -3:]).all()) == ([0.25] * 3, True)
 
 
 def write_study():
