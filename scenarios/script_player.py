@@ -66,7 +66,7 @@ class ScriptPlayer:
         self._warned, self._timed = set[str](), set[str]()
         self._asked_at, self._wait_until_s, self._idle_yields = math.nan, 0.0, 0
         session.counts_energy = True
-        units.convert("1 s", "s")  # the first conversion takes a second, which the first step should not wait for
+        units.warm_up()  # that takes a second, which no step should wait for
 
     def replay(self, entries: Sequence[Mapping[str, Any]]) -> None:
         """Give the script its recorded results again. It must ask for the recorded steps."""

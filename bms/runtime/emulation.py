@@ -16,7 +16,6 @@ from cells.support.events import Event
 from cells.support.files import PathLike
 from hal import Bench, BenchError, Command, Sample, Setpoint
 from hal.broadcast.report import PackReport
-from hal.emulation.catalogue import find_emulator
 from hal.emulation.emulator import DutStatus, Emulator
 from hal.sim.bench import SimBench
 from hal.sim.faults import MissingMessage
@@ -37,6 +36,8 @@ def emulator_for(
             f"only the simulated bench can be emulated, and {bench.info.name} is none. To announce a real pack in your "
             "own DBC, use [broadcast] in a pack file."
         )
+    from hal.emulation.catalogue import find_emulator  # with every device, which few runs need
+
     emulator = find_emulator(device, port)
     if emulator.real and not arm:
         raise InputError(

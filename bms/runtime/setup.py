@@ -23,6 +23,7 @@ from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
 from bms.runtime.emulation import Emulation
 from bms.runtime.loop import Loop, is_live
+from bms.runtime.precompile import precompile
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
@@ -168,6 +169,7 @@ class Setup:
 
     def _warm_up(self) -> None:
         """Compiling takes seconds, and must not happen while current flows."""
+        precompile(self.cell, self.bench)
         spare = self.new_manager()
         try:
             with closing(spare.estimation):

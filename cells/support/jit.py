@@ -5,12 +5,13 @@ public API alone. It is taken on a numba newer than the last one tried, if the i
 BMS_PLAIN_NUMBA=1.
 """
 
+import gc
 import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
@@ -18,7 +19,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import overload
+from numba.extending import is_jitted, overload
 
 from cells.support.arrays import Floats
 
@@ -48,27 +49,50 @@ _CALLED = _OPTIONS | (_INTERNALS.CALLED_OPTIONS if _INTERNALS else {})
 _INLINED = _OPTIONS | (_INTERNALS.INLINED_OPTIONS if _INTERNALS else {})
 _SHARED = Path(__file__).parent, Path(__file__).parents[1] / "kernels"
 _IMPLEMENTED: dict[Callable[..., Any], set[type]] = {}
+_WAITING: list[Callable[[], None]] = []  # to be called when a kernel that has a cache is next compiled
 
 with suppress(ImportError, AttributeError):  # the event API is documented, but lives in numba.core and may move
     from numba.core import event
 
-    class _Notice(event.Listener):  # type: ignore[misc]
-        """Explains the wait, once."""
+    class _Compiling(event.Listener):  # type: ignore[misc]
+        """Explains the wait, once, and pauses the garbage collector, which would take a tenth of it."""
 
         told = False
+        paused_for: Any = None
 
         def on_start(self, compiling: Any) -> None:
             with suppress(LookupError, AttributeError):
-                if not self.told and ".kernels." in (compiling.data["dispatcher"].py_func.__module__ or ""):
+                dispatcher = compiling.data["dispatcher"]
+                if ".kernels." not in (dispatcher.py_func.__module__ or ""):
+                    return
+                if not self.told:
                     self.told = True
                     logging.getLogger("bms").warning(
                         "Compiling what this needs. That takes up to a minute, and is done once."
                     )
+                while _WAITING and dispatcher.stats.cache_path:
+                    _WAITING.pop()()
+                if gc.isenabled():
+                    self.paused_for = compiling.data
+                    gc.disable()
 
         def on_end(self, compiled: Any) -> None:
-            pass
+            if compiled.data is self.paused_for:
+                self.paused_for = None
+                gc.enable()
 
-    event.register("numba:compile", _Notice())
+    event.register("numba:compile", _Compiling())
+
+
+@contextmanager
+def on_cache_miss(action: Callable[[], None]) -> Iterator[None]:
+    """Inside this, call `action` before the first kernel is compiled, unless there is no cache to put it in."""
+    _WAITING.append(action)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _WAITING.remove(action)
 
 
 def kernel(function: Function) -> Function:
@@ -80,19 +104,29 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += "_" + "".join(map(_digest, (*_SHARED, Path(inspect.getfile(function)).parent)))
     function.__qualname__ += "_plain" if PLAIN else ""
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_KERNEL)(function))
+        compiled = numba.njit(cache=True, nogil=True, **_KERNEL)(function)
     except RuntimeError:  # no folder to cache in is writable
         return cast(Function, numba.njit(nogil=True, **_KERNEL)(function))
+    if _INTERNALS and is_jitted(compiled):
+        _INTERNALS.load_quickly(compiled)
+    return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, which spares it all reference counting."""
-    return cast(Function, numba.njit(**_INLINED)(function))
+    return _subroutine(function, _INLINED)
 
 
 def large_subroutine(function: Function) -> Function:
     """A subroutine that is called, not copied into each caller, which would take too long to compile."""
-    return cast(Function, numba.njit(**_CALLED)(function))
+    return _subroutine(function, _CALLED)
+
+
+def _subroutine(function: Function, options: dict[str, Any]) -> Function:
+    compiled = numba.njit(**options)(function)
+    if _INTERNALS and is_jitted(compiled):
+        _INTERNALS.ignore_constants(compiled)
+    return cast(Function, compiled)
 
 
 def pinned(fields: Any) -> Any:
@@ -106,7 +140,9 @@ def pinned(fields: Any) -> Any:
 
 def bound(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """A kernel with all its arguments, so that numba need not look up their types at each call."""
-    return partial(_INTERNALS.entry_point(function, arguments) if _INTERNALS else function, *arguments)
+    if _INTERNALS and is_jitted(function):
+        function = _INTERNALS.entry_point(function, arguments)
+    return partial(function, *arguments)
 
 
 def _heap_vector(length: int) -> Floats:
@@ -137,8 +173,13 @@ def implements(interface: Callable[..., Any], model_class: type) -> Callable[[Fu
 
 
 def _choose(interface: Callable[..., Any], function: Callable[..., Any], applies: Callable[[Any], bool]) -> None:
+    compiled = subroutine(function)  # an overload is compiled again for each kind of caller, so it only calls this
+
+    def call(*arguments: Any) -> Any:
+        return compiled(*arguments)
+
     def choose(*argument_types: Any) -> Callable[..., Any] | None:
-        return function if applies(getattr(argument_types[0], "instance_class", None)) else None
+        return call if applies(getattr(argument_types[0], "instance_class", None)) else None
 
     overload(interface, jit_options=dict(_INLINED), strict=False)(choose)
 

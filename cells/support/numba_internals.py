@@ -1,5 +1,8 @@
 """All that rests on numba's internals. It adds only speed: `jit` alone imports it, and can do without it."""
 
+import copy
+import hashlib
+import operator
 from collections.abc import Callable
 from functools import cache
 from types import SimpleNamespace
@@ -7,21 +10,41 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from llvmlite import ir
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.typing.templates import AttributeTemplate
+from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import NativeValue, infer_getattr, intrinsic, lower_getattr_generic, models, register_model, unbox
 
 _WORD = ir.IntType(64)
+_ARITHMETIC = "add", "sub", "mul", "truediv", "pow", "neg", "iadd", "isub", "imul"
+_OPERATORS = {id(getattr(operator, name)) for name in (*_ARITHMETIC, "lt", "le", "gt", "ge", "eq", "ne")}
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    """Only tidies each function as it is added. All are optimised in full once the kernel is whole."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes = llvm.create_new_function_pass_manager()
+                passes.add_sroa_pass()
+                passes.add_simplify_cfg_pass()
+                passes.run(function, self._codegen._pass_builder())
+
+
+class _LinkOnlyLibrary(_Library):
     """Keeps a subroutine as LLVM code until a kernel links it in.
 
-    numba optimises each function together with all that it calls, and makes machine code of it, so a helper six calls
-    deep would be compiled six times over.
+    numba links and optimises each function together with all that it calls, and makes machine code of it, so a helper
+    six calls deep would be compiled six times over.
     """
 
     def add_ir_module(self, module: Any) -> None:
@@ -32,12 +55,18 @@ class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
                 function.attributes.add("optsize")
         super().add_ir_module(module)
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalize_dynamic_globals()
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """With all that it calls, each linked once."""
+        whole = super()._get_module_for_linking().clone()
+        # The linker drops what nothing has called yet, so callers go first.
+        for library in reversed(_callees_first(self, {})):
+            if library is not self:
+                whole.link_in(JITCodeLibrary._get_module_for_linking(library), preserve=True)
+        return whole
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
@@ -46,20 +75,84 @@ class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _LinkOnlyCompiler(Compiler):  # type: ignore[misc]
+def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    if library not in found:
+        for callee in library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ():
+            _callees_first(callee, found)
+        found[library] = None
+    return found
+
+
+class _Compiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        kind = _LinkOnlyLibrary if self.state.flags.no_cpython_wrapper else _Library
+        self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        self.state.typingctx = self.state.targetctx.typing_context = _remembering(self.state.typingctx)
         return super().compile_extra(function)
 
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        if not self.state.flags.nrt:  # these two are for comprehensions and array expressions, which allocate
+            pipeline.passes = [
+                each for each in pipeline.passes if each[0] not in (InlineClosureLikes, NopythonRewrites)
+            ]
+            pipeline.finalize()
+        return [pipeline]
 
-KERNEL_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True}
+
+@cache
+def _remembering(typing_context: Any) -> Any:
+    """A copy that types an operator once for each pair of numbers. numba tries every ufunc loop at every use."""
+
+    def look_up(value: Any) -> Any:
+        found = typing_context._lookup_global(value)
+        return _remembering_operator(typing_context, found) if id(value) in _OPERATORS else found
+
+    context = copy.copy(typing_context)
+    context._lookup_global = look_up
+    return context
+
+
+@cache
+def _remembering_operator(typing_context: Any, plain: Any) -> Any:
+    remembered = cache(lambda given: plain.get_call_type(typing_context, given, {}))
+
+    def get_call_type(context: Any, given: Any, named: Any) -> Any:
+        if all(isinstance(each, types.Number | types.Boolean) for each in given):
+            return remembered(tuple(given))
+        return plain.get_call_type(context, given, named)
+
+    remembering = object.__new__(type(plain))  # `copy` would give back the same one, since numba interns its types
+    vars(remembering).update(vars(plain), get_call_type=get_call_type)
+    return remembering
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, and scipy.linalg. Machine code needs only its runtime."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def load_quickly(kernel: Any) -> None:
+    kernel._cache = _Cache(kernel.py_func)
+
+
+def ignore_constants(subroutine: Any) -> None:
+    """numba would compile it again for each constant that it is called with. LLVM folds those anyway."""
+    resolve = subroutine.get_call_template
+    subroutine.get_call_template = lambda given, named: resolve(tuple(map(types.unliteral, given)), named)
+
+
+KERNEL_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "pipeline_class": _Compiler}
 # Python never calls a subroutine, and the wrappers that would let it take longer to compile than its body.
 # Without numba's runtime it cannot allocate, and counts no references.
 CALLED_OPTIONS: dict[str, Any] = {
     **KERNEL_OPTIONS,
     "no_cpython_wrapper": True,
     "_nrt": False,
-    "pipeline_class": _LinkOnlyCompiler,
     "forceinline": False,
 }
 INLINED_OPTIONS: dict[str, Any] = {**CALLED_OPTIONS, "forceinline": True}
@@ -93,7 +186,7 @@ class Pinned:
         vars(self).update(fields._asdict())
         self._words = np.array([word for part in self._parts for word in _as_words(part)], dtype=np.int64)
         self._address = self._words.ctypes.data
-        self._numba_type_ = _Pointer(type(fields), tuple(map(_type_of, self._parts)))
+        self._numba_type_ = _pointer_type(type(fields), tuple(map(_type_of, self._parts)))
 
     def __reduce__(self) -> Any:
         return Pinned, (self._given,)  # a copy has other addresses
@@ -103,15 +196,15 @@ class Pinned:
 
 
 def _type_of(part: Any) -> Any:
-    """numba takes a millisecond to type an array of records."""
-    if isinstance(part, np.ndarray) and part.dtype.names:
-        return _records_type(part.dtype, part.ndim)
-    return numba.typeof(part)
+    """numba is slow to type an array, and takes a millisecond for one of records."""
+    if isinstance(part, np.ndarray):
+        return _array_type(part.dtype, part.ndim, part.flags.writeable)
+    return part._numba_type_ if isinstance(part, Pinned) else numba.typeof(part)
 
 
 @cache
-def _records_type(dtype: np.dtype[Any], ndim: int) -> Any:
-    return numba.typeof(np.zeros((1,) * ndim, dtype))
+def _array_type(dtype: np.dtype[Any], ndim: int, writeable: bool) -> Any:
+    return numba.typeof(np.zeros((1,) * ndim, dtype)).copy(readonly=not writeable)
 
 
 def _as_words(part: Any) -> list[int]:
@@ -127,11 +220,16 @@ def _as_words(part: Any) -> list[int]:
 class _Pointer(types.Type):  # type: ignore[misc]
     def __init__(self, instance_class: Any, kinds: tuple[Any, ...]) -> None:
         self.instance_class, self.kinds = instance_class, kinds
-        super().__init__(f"{instance_class.__module__}.{instance_class.__name__}*{kinds}")
+        # The name is part of every symbol and the key is hashed at every turn, so both are kept short.
+        digest = hashlib.sha256(f"{instance_class.__module__}{instance_class._fields}{kinds}".encode()).hexdigest()
+        super().__init__(f"{instance_class.__name__}_{digest[:16]}")
 
     @property
     def key(self) -> Any:
-        return self.instance_class, self.kinds
+        return self.instance_class, self.name
+
+
+_pointer_type = cache(_Pointer)
 
 
 @register_model(_Pointer)

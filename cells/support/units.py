@@ -25,6 +25,17 @@ _KINDS = {
     "ohm": "a resistance, such as '20 mohm'",
     "s": "a time, such as '30 s', '10 min' or '2 h'",
 }
+# The usual spellings, each as (its kind, its size), so that most runs need not wait half a second for pint.
+_USUAL = {
+    **{unit: (unit, 1.0) for unit in ("A", "Ah", "V", "W", "degC", "kg", "ohm", "s")},
+    **{f"m{unit}": (unit, 1e-3) for unit in ("A", "Ah", "V", "W", "ohm", "s")},
+    **dict.fromkeys(("second", "seconds"), ("s", 1.0)),
+    **dict.fromkeys(("min", "minute", "minutes"), ("s", 60.0)),
+    **dict.fromkeys(("h", "hour", "hours"), ("s", 3600.0)),
+    **dict.fromkeys(("day", "days"), ("s", 86400.0)),
+    "g": ("kg", 1e-3),
+    "kW": ("W", 1e3),
+}
 
 
 @cache
@@ -40,11 +51,21 @@ def convert(text: str, unit: str) -> float | None:
     match = _QUANTITY.fullmatch(text)
     if not match or not match[2]:
         return None
-    try:
-        value = float(_registry().Quantity(float(match[1]), match[2].strip()).to(unit).magnitude)
-    except Exception:  # pint's parser raises unrelated types, down to AssertionError
-        return None
+    number, given = float(match[1]), match[2].strip()
+    if given in _USUAL and _USUAL.get(unit) == (unit, 1.0):
+        kind, size = _USUAL[given]
+        value = number * size if kind == unit else math.nan
+    else:
+        try:
+            value = float(_registry().Quantity(number, given).to(unit).magnitude)
+        except Exception:  # pint's parser raises unrelated types, down to AssertionError
+            return None
     return value if math.isfinite(value) else None
+
+
+def warm_up() -> None:
+    """Load the unusual units now, for a caller that could not wait for them later."""
+    _registry()
 
 
 def quantity(value: object, unit: str) -> float:
