@@ -115,7 +115,7 @@ def bare_ekf(current_a, voltage_v):
     return soc
 
 
-def pybamm_stepper(start_soc):
+def pybamm_stepper(start_soc, straight=False):
     """A function that takes PyBaMM's Thevenin model one second on, and returns the solution."""
     import pybamm
 
@@ -125,7 +125,9 @@ def pybamm_stepper(start_soc):
         {
             "Cell capacity [A.h]": CAPACITY_AH,
             "Initial SoC": start_soc,
-            "Open-circuit voltage [V]": lambda soc: pybamm.Interpolant(SOCS, OCV_V, soc),
+            "Open-circuit voltage [V]": lambda soc: (
+                3.3 + 0.8 * soc if straight else pybamm.Interpolant(SOCS, OCV_V, soc)
+            ),
             "R0 [Ohm]": R0_OHM,
             "R1 [Ohm]": R1_OHM,
             "C1 [F]": TAU_S / R1_OHM,

@@ -1,5 +1,6 @@
 """A cell: its parameters, its limits, and the file that holds them."""
 
+import copy
 import threading
 import weakref
 from pathlib import Path
@@ -105,20 +106,24 @@ class Cell(Settings):
         """The model in the form that kernels take."""
         from cells.support.jit import pinned
 
-        model = self.circuit or self.spm
-        assert model
-        return cast(
-            "Model", pinned(model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v))
-        )
+        if not hasattr(kept := self._kept(), "unused_model"):  # copying one is far quicker than resampling its tables
+            model = self.circuit or self.spm
+            assert model
+            kept.unused_model = model.compile(self.capacity_ah, self.coulombic_efficiency, self.model_error.voltage_v)
+        return cast("Model", pinned(copy.deepcopy(kept.unused_model)))
 
     def _kept_model(self) -> "Model":
-        """For the methods that a strategy may call at every sample. It is kept apart, or a copy would share it."""
+        """For the methods that a strategy may call at every sample."""
+        if not hasattr(kept := self._kept(), "model"):
+            kept.model = self.compile()
+        return cast("Model", kept.model)
+
+    def _kept(self) -> threading.local:
+        """Its models are kept apart from the cell, or a copy would share them."""
         if id(self) not in _KEPT_MODELS:
             _KEPT_MODELS[id(self)] = threading.local()
             weakref.finalize(self, _KEPT_MODELS.pop, id(self), None)
-        if not hasattr(kept := _KEPT_MODELS[id(self)], "model"):
-            kept.model = self.compile()
-        return cast("Model", kept.model)
+        return _KEPT_MODELS[id(self)]
 
     def ocv_v(self, soc: ArrayLike, temperature_c: ArrayLike = 25.0) -> Floats:
         """The open-circuit voltage (OCV), midway between the hysteresis branches. Beyond its table it is level.

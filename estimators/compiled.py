@@ -91,7 +91,12 @@ class CompiledEstimator(Estimator):
             run_filter(self._filter, self._model, block, 0, self.n_cells)
         else:
             edges = np.linspace(0, self.n_cells, threads + 1).astype(int).tolist()
-            models = [copy.deepcopy(self._model) for _ in range(threads)]  # a model has a memo
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(run_filter, [self._filter] * threads, models, [block] * threads, edges, edges[1:]))
+                list(pool.map(self._run_cells, [block] * threads, edges, edges[1:]))
         return np.asarray(block.out)
+
+    def _run_cells(self, block: Any, first_cell: int, end_cell: int) -> None:
+        """In two halves. Neighbouring cells share cache lines, so two threads must not work on them at once."""
+        model, middle = copy.deepcopy(self._model), (first_cell + end_cell) // 2  # a model has a memo
+        run_filter(self._filter, model, block, first_cell, middle)
+        run_filter(self._filter, model, block, middle, end_cell)

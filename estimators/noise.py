@@ -30,7 +30,7 @@ class NoiseTuning(Estimator.Tuning):
 
     def stds(self, cell: Cell) -> Floats:
         """For each state, the initial standard deviation in one row, and the noise per root second in the other."""
-        model = cell.compile()
+        model = cell._kept_model()
         polarisation = [[self.initial_polarisation_std], [self.polarisation_noise]]
         others = np.where(
             model.needs_current[1:], polarisation, [[self.initial_hysteresis_std], [self.hysteresis_noise]]

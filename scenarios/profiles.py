@@ -14,7 +14,6 @@ from cells.support.errors import InputError
 from cells.support.files import PathLike
 from cells.support.units import is_number
 from hal import Mode, Setpoint, read_log
-from hal.logs.sign import ASSUMED
 from scenarios import road_load
 from scenarios.amounts import Rate
 from scenarios.session import RESOLUTION_S, Session
@@ -158,6 +157,8 @@ class Follow(Profile):
         within_limits: bool = False,
         positive: str | None = None,
     ) -> None:
+        from hal.logs.sign import ASSUMED  # with polars, which only a file needs
+
         if not is_number(times) or not times:
             raise InputError(f"a profile is scaled by a number other than zero, not {times!r}.")
         self.source = (_folder.get() or Path()) / path

@@ -1,5 +1,6 @@
 """What the commands that start the loop have in common."""
 
+import gc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypedDict
@@ -52,6 +53,8 @@ class Session:
         folder: Path | None,
         restarts: bool = False,  # if so, a used folder gets a new one inside it
     ) -> None:
+        if not gc.get_freeze_count():  # what has been imported stays, so no collection need search it, even at exit
+            gc.freeze()
         self._estimators, self._folder = estimators or ["default"], folder
         self._initial_soc = soc_option("--initial-soc", initial_soc)
         self.changes = read_changes(settings, self._estimators, pack)

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bms.pack.contactor import State
 from bms.pack.limits import Limits
@@ -18,11 +18,12 @@ from cells.support.errors import InputError
 from cells.support.events import Event
 from hal import BenchError
 from hal.broadcast import native, pylontech
-from hal.broadcast.mapping import SendMapping, read_mapping
 from hal.broadcast.outlets import ByBenchClock, ByWallClock, EachReport, Outlet
 from hal.broadcast.report import PackReport
-from hal.devices.can_device import DbcOptions
 from hal.links.can import CanLink, Frame, with_fd
+
+if TYPE_CHECKING:
+    from hal.broadcast.mapping import SendMapping
 
 _OLDEST_S = 1.0  # of wall time: a report that has waited longer is dropped, since its limits may no longer hold
 _RETRY_S, _PATIENCE_S = 2.0, 3.0
@@ -67,7 +68,10 @@ class Broadcaster:
             raise InputError(f"Pylontech frames need a current and a temperature, and {bench.name} lacks one.")
         return pylontech.frames
 
-    def _read_mapping(self, bench_options: object) -> SendMapping | None:
+    def _read_mapping(self, bench_options: object) -> "SendMapping | None":
+        from hal.broadcast.mapping import read_mapping
+        from hal.devices.can_device import DbcOptions
+
         settings = self._settings
         if settings.mapping is None:
             return None

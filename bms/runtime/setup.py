@@ -29,7 +29,6 @@ from cells import Cell, InputError
 from cells.support.files import PathLike
 from estimators.c.routine import CodeError
 from hal.bench import NoSuchPortError
-from hal.devices.can_device import DbcOptions
 from hal.registry import bench_options
 from hal.sim.options import SimOptions
 
@@ -91,6 +90,8 @@ class Setup:
         self.manager = self.new_manager()
         self.emulation: Emulation | None = None
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
+            from hal.devices.can_device import DbcOptions
+
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
             if isinstance(self.bench.options, DbcOptions):
                 self.bench.options.require_cells_protected()

@@ -106,7 +106,7 @@ def _locate(model: CircuitModel, soc: float, temperature_c: float) -> _Place:
     if temperature_c != memo.temperature_c:
         _note_temperature(model, temperature_c)
     inside = min(soc, socs[-1]) if soc > socs[0] else socs[0]  # also for NaN, which must not become an index
-    column = model.first_columns[np.uint64((inside - socs[0]) * _SLOTS_PER_SOC)]
+    column = model.first_columns[np.uint32((inside - socs[0]) * _SLOTS_PER_SOC)]
     while column < len(socs) - 2 and socs[np.uint64(column + 1)] <= inside:
         column += 1
     per_soc = model.per_soc[np.uint64(column)]

@@ -23,6 +23,7 @@ from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import NativeValue, infer_getattr, intrinsic, lower_getattr_generic, models, register_model, unbox
 
 _WORD = ir.IntType(64)
+_NEW_PASSES = numba.version_info.short >= (0, 62)  # LLVM's new pass manager
 _ARITHMETIC = "add", "sub", "mul", "truediv", "pow", "neg", "iadd", "isub", "imul"
 _OPERATORS = {id(getattr(operator, name)) for name in (*_ARITHMETIC, "lt", "le", "gt", "ge", "eq", "ne")}
 
@@ -30,7 +31,12 @@ _OPERATORS = {id(getattr(operator, name)) for name in (*_ARITHMETIC, "lt", "le",
 class _Library(JITCodeLibrary):  # type: ignore[misc]
     """Only tidies each function as it is added. All are optimised in full once the kernel is whole."""
 
+    takes_arrays = True
+
     def _optimize_functions(self, module: Any) -> None:
+        if not _NEW_PASSES:
+            super()._optimize_functions(module)
+            return
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:
@@ -38,6 +44,13 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
                 passes.add_sroa_pass()
                 passes.add_simplify_cfg_pass()
                 passes.run(function, self._codegen._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        if self.takes_arrays or not _NEW_PASSES:
+            super()._optimize_final_module()
+        else:  # numba's first round of passes is for pruning reference counts, and a pinned array has none
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
 
 
 class _LinkOnlyLibrary(_Library):
@@ -88,6 +101,7 @@ class _Compiler(Compiler):  # type: ignore[misc]
         kind = _LinkOnlyLibrary if self.state.flags.no_cpython_wrapper else _Library
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.library.takes_arrays = not all(isinstance(each, _Pointer | types.Number) for each in self.state.args)
         self.state.typingctx = self.state.targetctx.typing_context = _remembering(self.state.typingctx)
         return super().compile_extra(function)
 
@@ -229,7 +243,7 @@ class _Pointer(types.Type):  # type: ignore[misc]
         return self.instance_class, self.name
 
 
-_pointer_type = cache(_Pointer)
+_pointer_type: Callable[..., _Pointer] = cache(_Pointer)
 
 
 @register_model(_Pointer)

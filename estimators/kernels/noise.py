@@ -29,10 +29,13 @@ def _held_current_std_a(model: Model, inputs: Inputs) -> float:
 @subroutine
 def process_variance(noise: Noise, model: Model, state: int, dt_s: float, decay: float, inputs: Inputs) -> float:
     """One state's entry on the diagonal of Q."""
-    return noise.variance_per_s[state] * dt_s + unmeasured_variance(model, state, dt_s, decay, inputs)  # type: ignore[no-any-return]
+    variance: float = noise.variance_per_s[state] * dt_s
+    if inputs.current_age_s >= 0.0 or dt_s > LONGEST_STEADY_S:
+        variance += unmeasured_variance(model, state, dt_s, decay, inputs)
+    return variance
 
 
-@subroutine
+@large_subroutine
 def unmeasured_variance(model: Model, state: int, dt_s: float, decay: float, inputs: Inputs) -> float:
     """What a step adds to a state's variance for want of a reading of the current."""
     variance = 0.0
@@ -65,7 +68,8 @@ def lasting_variance(noise: Noise, variance: float, since_s: float) -> float:
     if noise.correlation_s == 0.0 or variance == 0.0:
         return variance
     half_lengths = 0.5 * since_s / noise.correlation_s
-    return variance / max(half_lengths if half_lengths < 0.01 else math.tanh(half_lengths), 1e-12)
+    # The division does not depend on the state, so the processor can do it ahead of time.
+    return variance * (1.0 / max(half_lengths if half_lengths < 0.01 else math.tanh(half_lengths), 1e-12))
 
 
 @subroutine
@@ -77,7 +81,9 @@ def voltage_variance(noise: Noise, table_std_v: float, since_s: float) -> float:
 @subroutine
 def gated(noise: Noise, variance: float, innovation_v: float) -> float:
     """The innovation's variance S, widened so that |e| / √S is no more than `outlier_sigmas`."""
-    return max(variance, (innovation_v / noise.outlier_sigmas) ** 2)
+    if innovation_v**2 > noise.outlier_sigmas**2 * variance:
+        return (innovation_v / noise.outlier_sigmas) ** 2
+    return variance
 
 
 @large_subroutine
