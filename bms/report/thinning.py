@@ -9,7 +9,6 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from bms.record.table import Block
 from cells.support.arrays import Floats
@@ -40,6 +39,8 @@ class SampleFile:
             yield {name: rows[:, columns] for name, columns in self._groups.items()}
 
     def row_blocks(self, multiple_of: int = 1) -> Iterator[Floats]:
+        import polars as pl  # slow to import, and a run with no folder does without it
+
         size = multiple_of * max(1, _VALUES_AT_A_TIME // len(self.columns) // multiple_of)
         schema = {str(index): pl.Float64 for index in range(len(self.columns))}
         with self._path.open("rb") as file:

@@ -186,8 +186,8 @@ class Setup:
 
 
 def _draw_report(result: Result) -> None:
-    from bms.report.run import write_report
-
     if result.folder and result.status != Outcome.RECORD_FAILED:
+        from bms.report.run import write_report
+
         with suppress(OSError):  # on a full disk the record matters, and `bms report` can draw this later
             write_report(result.folder)
