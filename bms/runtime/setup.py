@@ -23,12 +23,12 @@ from bms.runtime.broadcaster import Broadcaster
 from bms.runtime.controllers import RunController
 from bms.runtime.emulation import Emulation
 from bms.runtime.loop import Loop, is_live
+from bms.runtime.precompile import precompile
 from bms.runtime.viewer import Viewer
 from cells import Cell, InputError
 from cells.support.files import PathLike
 from estimators.c.routine import CodeError
 from hal.bench import NoSuchPortError
-from hal.devices.can_device import DbcOptions
 from hal.registry import bench_options
 from hal.sim.options import SimOptions
 
@@ -90,6 +90,8 @@ class Setup:
         self.manager = self.new_manager()
         self.emulation: Emulation | None = None
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
+            from hal.devices.can_device import DbcOptions
+
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
             if isinstance(self.bench.options, DbcOptions):
                 self.bench.options.require_cells_protected()
@@ -168,6 +170,7 @@ class Setup:
 
     def _warm_up(self) -> None:
         """Compiling takes seconds, and must not happen while current flows."""
+        precompile(self.cell, self.bench)
         spare = self.new_manager()
         try:
             with closing(spare.estimation):
@@ -183,8 +186,8 @@ class Setup:
 
 
 def _draw_report(result: Result) -> None:
-    from bms.report.run import write_report
-
     if result.folder and result.status != Outcome.RECORD_FAILED:
+        from bms.report.run import write_report
+
         with suppress(OSError):  # on a full disk the record matters, and `bms report` can draw this later
             write_report(result.folder)
