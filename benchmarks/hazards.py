@@ -21,12 +21,13 @@ import cells
 import hal
 import scenarios
 from bms.pack.faults.tolerance import ToleranceSettings
-from hal.sim.faults import KINDS
+from hal.sim.faults import KINDS, LinkFault
 
 MOST_SOC, MOST_K, MOST_NOT_COVERED = 0.10, 10.0, 0.005
 # A charge that begins in the cold flows until its rule's debounce ends. So the charging range, which is narrower than
 # the working range, counts once this much of the capacity has gone in outside it.
 MOST_MISCHARGED = 0.02
+PACK_KINDS = [name for name, kind in KINDS.items() if not issubclass(kind, LinkFault)]  # `sim` has no link
 SENSOR_KINDS = ("offset", "drift", "stuck", "dropout", "open-wire")
 INSIDE_A_CELL, AFTER_A_TRIP_S = ("self-discharge", "overheating"), 1800
 MOST_SAMPLES = 12_000  # the period is drawn from those that keep a run this short
@@ -91,7 +92,7 @@ DUTIES = [
 
 def draw_fault(random, cell, series, lasts_s):
     # Sensors fail in the most ways, so they get the most draws.
-    kind = str(random.choice([*KINDS, *SENSOR_KINDS[:3] * 3]))
+    kind = str(random.choice([*PACK_KINDS, *SENSOR_KINDS[:3] * 3]))
     fault = {"kind": kind, "at": round(random.uniform(0, lasts_s), 1)}
     number, sign = int(random.integers(1, series + 1)), float(random.choice([-1, 1]))
     if random.random() < 0.15:

@@ -61,7 +61,7 @@ def test_a_summary_and_its_events_have_the_keys_that_their_types_declare():
     result = simulate(
         [{"repeat": 2, "steps": ["Discharge at 1C for 1 s"]}, "Compare OCV", "Rest for 9 s"], scenario=scenario
     )
-    keys = result.summary.keys() | {"final_board_soc"}  # only a board has it: see test_left_running.py
+    keys = result.summary.keys() | {"final_board_soc", "dut", "emulation"}  # see test_left_running and test_emulation
     assert (keys, bool(events_of(result, "trip"))) == (bms.Summary.__annotations__.keys(), True)
     lost = {"faults": [{"kind": "lost-link", "at": 2, "duration": 5}]}
     paused = simulate(["Rest for 9 s"], scenario=lost, bench={"link_loss_s": 9})
