@@ -55,6 +55,15 @@ class CompiledEstimator(Estimator):
         """The kernel for just these types. numba would take a third of a step to find it again each time."""
         return bound(run_filter, self._filter, self._model, self._sample, 0, self.n_cells)
 
+    def bind(self, dt_s: Floats, *readings: Floats, more_fields: int = 0) -> tuple[Callable[[], None], Floats]:
+        """For the pack manager: a call that takes in whatever these arrays then hold, and the array that it fills.
+
+        Nothing is checked. The readings are C-ordered (sample, cell), and the result is (field, sample, cell).
+        """
+        out = np.empty((FIELDS + len(self.tracks) + more_fields, len(dt_s), self.n_cells))
+        block = pinned(Block._make([self._bounds, self._memory, self.soc, dt_s, *readings, out]))
+        return bound(run_filter, self._filter, self._model, block, 0, self.n_cells), out
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run_sample"}
 

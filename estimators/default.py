@@ -79,6 +79,8 @@ class Default(CompiledEstimator):
         scale_std: Std = AS_FILED.drop_std
         scale_travel: float = Field(default=AS_FILED.drop_travel, gt=0)
 
+    # For the pack manager: what `bind` gives for each sample, if it is asked for this many more fields.
+    HEALTH: ClassVar = "soc_variance", "inverse_capacity", "pulse_resistance", "temperature_c"
     _state_formats = (1, 2)
     _kinds: ClassVar[Sequence[Kind]] = AS_FILED, default_priors.WORN, default_priors.MISMATCHED
     _fixed: ClassVar[Mapping[str, float]] = default_priors.FIXED

@@ -42,6 +42,20 @@ class Sample:
     board_soc: float = math.nan
 
 
+class Samples(NamedTuple):
+    """Several samples of a recording. Each field is a `Sample`'s, with a row for each."""
+
+    time_s: Floats
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    bleed_a: Floats | None
+    soc_ref: Floats | None  # only for the record
+
+    def part(self, rows: slice) -> "Samples":
+        return Samples._make(None if values is None else values[rows] for values in self)
+
+
 class Mode(IntEnum):
     """`OFF`, `CURRENT` (the pack's A), `POWER` (the pack's W) or `VOLTAGE` (the highest cell's V)."""
 

@@ -39,7 +39,7 @@ class Balancer:
         self._told = False
 
     def decide(self, sensors: Sensors, estimate: Estimate, events: list[Event]) -> Flags | None:
-        settings, too_hot = self._settings, sensors.temperatures.highest[0] > self._hottest_c
+        settings, too_hot = self._settings, sensors.temperatures.highest.value > self._hottest_c
         if settings.by == "voltage":
             trusted = abs(sensors.current.flowing_a) <= self._light_load_a
         else:
@@ -55,8 +55,8 @@ class Balancer:
             above, threshold = level - level.min() - by_resistance_v, settings.threshold_v
         else:
             # An estimator, too, takes a drop that it does not expect for a difference in charge.
-            response, lowest = sensors.response, float(estimate.soc.min())
-            explained = float(response.soc_at_ocv(response.ocv_v(lowest) + by_resistance_v))
+            curve, lowest = sensors.curve, float(estimate.soc.min())
+            explained = float(curve.soc_at_ocv(curve.ocv_v(lowest) + by_resistance_v))
             above, threshold = estimate.soc - max(lowest, explained), settings.threshold_soc
         self._bleeding = np.asarray(above > np.where(self._bleeding, threshold / 2, threshold))
         return self._bleeding

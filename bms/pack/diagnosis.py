@@ -31,20 +31,27 @@ class Diagnosis:
     def __init__(self, cell: Cell, series: int, health: Health) -> None:
         self._health = health
         self._differences = Differences(cell, series) if series >= FEWEST_CELLS else None
-        self._bled = np.zeros(series)
         self._due_s = math.nan
         self._seen: set[tuple[int, str]] = set()  # at the last look
         self._told: set[tuple[int, str]] = set()
 
+    @property
+    def due_s(self) -> float:
+        """The soonest that `take` has anything to do."""
+        if math.isnan(self._due_s):
+            return -math.inf
+        return min(self._due_s, self._differences.last_s + EVERY_S) if self._differences else self._due_s
+
     def take(self, sensors: Sensors, events: list[Event]) -> None:
         """Tell of each finding once, when it has held for two looks running."""
-        if self._differences:
+        time_s = sensors.now.time_s
+        if self._differences and time_s >= self._differences.last_s + EVERY_S:
             self._compare(self._differences, sensors)
         if math.isnan(self._due_s):
-            self._due_s = sensors.time_s + _EVERY_S
-        if sensors.time_s < self._due_s:
+            self._due_s = time_s + _EVERY_S
+        if time_s < self._due_s:
             return
-        self._due_s = sensors.time_s + _EVERY_S
+        self._due_s = time_s + _EVERY_S
         # A difference in charge is the `imbalance` rule's to warn of.
         found = {
             (each["cell"], each["quantity"]): each["message"]
@@ -57,16 +64,15 @@ class Diagnosis:
         self._told.update(due)
 
     def _compare(self, differences: Differences, sensors: Sensors) -> None:
-        if sensors.bleed_a is not None:
-            self._bled += sensors.bleed_a * sensors.dt_s / 3600 / sensors.current.one_c_a
         voltage_v, health = sensors.voltages.fresh, self._health
-        if sensors.time_s < differences.last_s + EVERY_S or not (sensors.complete and np.isfinite(voltage_v).all()):
+        if not (sensors.complete and np.isfinite(voltage_v).all()):
             return
         soc, drops_v = median(health.states[:, 0]), median(health.cells["resistance"]) * health.drops_v()
         if len(sensors.temperatures.held) > 1:
             voltage_v = voltage_v + drops_v - median(drops_v)  # a colder cell has more resistance, which is no fault
         if math.isfinite(soc + sensors.current.held_a):
-            differences.take(sensors.time_s, soc, voltage_v - median(health.off_ocv_v()), median(drops_v), self._bled)
+            source_v = voltage_v - median(health.off_ocv_v())
+            differences.take(sensors.time_s, soc, source_v, median(drops_v), sensors.sensing.bled)
 
     def outliers(self) -> list[Outlier]:
         return [

@@ -1,7 +1,7 @@
 """The estimators that run side by side on a pack."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -13,14 +13,17 @@ from cells.support.arrays import Floats, Ints
 from cells.support.errors import InputError, located, unknown
 from cells.support.files import PathLike
 from estimators import Estimate, Estimator, inputs
+from estimators.base import FIELDS
 from estimators.c.estimator import CEstimator
 from estimators.c.paths import anchored, is_c_path, path_name
+from estimators.compiled import CompiledEstimator
 from estimators.default import Default
 
 Strategy = PathLike | type[Estimator]
 Tuning = Mapping[str, Mapping[str, Any]]  # by the estimator's name
 MIXED = "mixed"
 _HEALTH = "default"
+_MOST_BOUND = 16  # lengths of block that an estimator is kept ready for
 
 
 def name_of(strategy: Strategy) -> str:
@@ -81,6 +84,37 @@ class EstimatorGroup:
             self.members[name] = estimator, own
         self._alone = next(iter(self.members.values()))[0] if len(self.members) == 1 else None
         self.tracks = self._alone.tracks if self._alone else ()
+        # Any other may be slow or may fail, so it is given one sample at a time.
+        self.takes_blocks = (
+            isinstance(self._alone, CompiledEstimator) and type(self._alone).step is CompiledEstimator.step
+        )
+        self.results = np.zeros((1, 1, len(line_up)))  # of the last `take`, as (field, sample, cell). SOC is the first
+        self._bound: dict[int, tuple[Callable[[], None], Floats]] = {}
+
+    def take(self, sensors: Sensors) -> Estimate:
+        """Take in the sensors' rows. Returns the estimate at the last."""
+        if not self.takes_blocks:
+            read = sensors.sensing
+            readings = read.current_a[0].copy(), read.voltage_v[0].copy(), read.temperature_c[0].copy()
+            estimate = self.step(sensors.now.dt_s, *readings)
+            self.results[0, 0] = estimate.soc
+            return estimate
+        run, self.results = self._bound.get(sensors.rows) or self._bind(sensors)
+        run()
+        return self.estimate(self.results[:, -1].copy())
+
+    def estimate(self, fields: Floats) -> Estimate:
+        """From a part of `results`."""
+        tracked = dict(zip(self.tracks, fields[FIELDS:], strict=False)) if self.tracks else {}
+        return Estimate(fields[0], fields[1], fields[2], tracked)
+
+    def _bind(self, sensors: Sensors) -> tuple[Callable[[], None], Floats]:
+        estimator, read = cast(CompiledEstimator, self._alone), sensors.sensing
+        if len(self._bound) == _MOST_BOUND:
+            self._bound.clear()
+        rows = [values[: sensors.rows] for values in (read.dt_s, read.current_a, read.voltage_v, read.temperature_c)]
+        more_fields = len(Default.HEALTH) if isinstance(estimator, Default) else 0
+        return self._bound.setdefault(sensors.rows, estimator.bind(*rows, more_fields=more_fields))
 
     def step(self, dt_s: float, current_a: Floats, voltage_v: Floats, temperature_c: Floats) -> Estimate:
         if self._alone:
@@ -158,6 +192,13 @@ class Estimation:
         members = (member for group in self.groups.values() for member in group.members.items())
         return [(name, each) for name, (each, _) in members if isinstance(each, CEstimator)]
 
-    def step(self, sensors: Sensors) -> list[Estimate]:
-        readings = sensors.dt_s, sensors.cell_currents_a, sensors.voltages.fresh, sensors.cell_temperatures_c
-        return [group.step(*readings) for group in self.groups.values()][: len(self.shown)]
+    @property
+    def takes_blocks(self) -> bool:
+        return all(group.takes_blocks for group in self.groups.values())
+
+    def take(self, sensors: Sensors) -> tuple[list[Estimate], Floats, Floats]:
+        """Of the sensors' rows: each shown estimate at the last, then the primary's and `default`'s `results`."""
+        inputs.interval_s(sensors.now.dt_s)
+        groups = self.groups
+        estimates = [group.take(sensors) for group in groups.values()][: len(self.shown)]
+        return estimates, groups[self.shown[0]].results, groups[_HEALTH].results

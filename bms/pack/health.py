@@ -8,10 +8,10 @@ import numpy as np
 
 from bms.pack.estimation import Estimation
 from bms.pack.kernels import health as kernels
-from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
+from cells.support.jit import pinned
 from cells.support.records import new_records
 from estimators import default
 
@@ -20,7 +20,7 @@ _REFRESH_S = 10.0
 
 class Health:
     def __init__(self, cell: Cell, series: int, estimation: Estimation) -> None:
-        self.model, self._cell, self._estimation = cell.compile(), cell, estimation
+        self.model, self._cell, self._estimation = pinned(cell.compile()), cell, estimation
         self.states = np.zeros((series, len(self.model.state_scale)))
         self.cells = new_records(
             kernels.OperatingPoint,
@@ -33,20 +33,16 @@ class Health:
         )
         self._recent, self._age_s = self.learnt(), math.inf
 
-    def take(self, sensors: Sensors) -> None:
-        """After the estimators have taken in the sample."""
-        self._age_s += sensors.dt_s
-        estimator, readings = self._estimation.default, (sensors.cell_currents_a, sensors.voltages.fresh)
-        kernels.follow(
-            self.model, self.states, self.cells, estimator.soc, estimator.cell_states, sensors.dt_s, *readings
-        )
+    def age(self, dt_s: float) -> None:
+        """Time has passed for the estimator."""
+        self._age_s += dt_s
 
     def learnt(self) -> default.Health:
         return self._estimation.default.health()
 
     def current_offset_a(self) -> float:
         """How much too high the current through one cell reads."""
-        return float(self._estimation.default.cell_states["offset_a"].mean())
+        return float(self._estimation.default.cell_states["offset_a"].sum()) / len(self.cells)
 
     def off_ocv_v(self) -> Floats:
         """How far each cell's last voltage should lie from its OCV, for its load and its hysteresis."""
@@ -85,3 +81,5 @@ class Health:
         self._estimation.default.start_from_health(
             1 / inverse, np.sqrt(inverse_variance) / inverse**2, resistance, np.sqrt(variance)
         )
+        for name in ("inverse_capacity", "resistance"):  # these stand for a cell until it has an estimate
+            self.cells[name] = self._estimation.default.cell_states[name]

@@ -1,12 +1,13 @@
 """The pack manager: samples go in, and a status and commands come out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bms.pack.assessor import Assessor
 from bms.pack.balancing import Balancer
 from bms.pack.contactor import State, StateMachine
 from bms.pack.diagnosis import Diagnosis
@@ -14,6 +15,7 @@ from bms.pack.estimation import Estimation, Strategy, Tuning
 from bms.pack.faults.cross_checks import CrossChecks
 from bms.pack.faults.protection import Protection
 from bms.pack.faults.rules import rules
+from bms.pack.faults.supervisor import Supervisor
 from bms.pack.gauge import Gauge
 from bms.pack.health import Health
 from bms.pack.limits import Limits, PowerLimits, SentLimits
@@ -27,8 +29,8 @@ from cells.support.events import Event
 from cells.support.files import PathLike
 from estimators import Estimate
 from hal import BenchInfo, Command, Contactor, Sample, Setpoint
+from hal.messages import Samples
 
-_NOTHING_ALLOWED = Limits()
 _STATE_MESSAGES = {
     State.STANDBY: "standby: contactor open",
     State.PRECHARGE: "precharge",
@@ -131,16 +133,17 @@ class PackManager:
         self.sensors = Sensors(cell, bench)
         self.estimation = Estimation(cell, bench.series, estimator, chosen.strategies, initial_soc, tuning or {})
         self.states = StateMachine(chosen.contactor, bench.contactor, cell.capacity_ah * bench.parallel)
-        self.cross_checks, self.sent = CrossChecks(cell, bench, self.sensors, chosen.tolerance), SentLimits()
-        all_rules = rules(cell, bench, self.sensors, self.cross_checks, self.states, self.sent)
-        self.protection = Protection(all_rules, chosen.protection)
+        self.cross_checks = CrossChecks(cell, bench, self.sensors, chosen.tolerance)
+        self.sent = SentLimits(self.cross_checks.state.signals)
+        self.protection = Protection(
+            rules(cell, bench, self.sensors, self.cross_checks, self.states), chosen.protection
+        )
+        self.supervisor = Supervisor(self.sensors, self.cross_checks, self.protection, self.states, self.sent)
         self.health = Health(cell, bench.series, self.estimation)
         self.diagnosis = Diagnosis(cell, bench.series, self.health)
-        self.misfit = Misfit(cell, bench.parallel, self.health)
-        self.power_limits, self._gauge = (
-            PowerLimits(cell, bench, chosen.limits, self.health),
-            Gauge(cell, bench, self.health),
-        )
+        self.misfit = Misfit(cell, bench.parallel, self.sensors, self.health)
+        self.power_limits, self._gauge = PowerLimits(cell, bench, chosen.limits), Gauge(cell, bench, self.health)
+        self.assessor = Assessor(self.sensors, self.health, self._gauge, self.power_limits, self.misfit)
         self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
         self._state_store = StateStore(cell, bench, self.estimation, self.health, self.protection)
         self._estimate = Estimate(np.full(bench.series, math.nan))
@@ -171,12 +174,8 @@ class PackManager:
 
     def protect(self, sample: Sample) -> None:
         """The first half of `observe`. It calls no estimator, so the loop can act on a trip before one runs."""
-        sensors = self.sensors
-        sensors.take(sample)
-        self.cross_checks.take(bool(self.protection.trips), self.events)
-        # An inverter that has been allowed a current may be drawing it, whatever the sensor says.
-        loaded = sensors.current.loaded or sensors.bleed_a is not None or self.sent.allow_current
-        self.events += self.protection.check(sensors.dt_s, loaded)
+        self.supervisor.receive(sample)
+        self.supervisor.take(self.events)
         self._move_on()
 
     def estimate(self) -> Status:
@@ -184,21 +183,26 @@ class PackManager:
         sensors, protection = self.sensors, self.protection
         if self._state_store.checking:
             self.events += self._state_store.check(sensors)
-        estimates = self.estimation.step(sensors)
-        self._estimate = estimates[0]
-        self.health.take(sensors)
+        estimates, primary, default = self.estimation.take(sensors)
+        self._estimate, now, last = estimates[0], sensors.now, sensors.rows - 1
+        if last:  # nothing happened before the last sample, so until then the same was permitted as before
+            self.assessor.take(primary, default, 0, last)
+        self._permit()
+        self.assessor.take(primary, default, last, last + 1)
+        self.health.age(now.dt_s)
         self.diagnosis.take(sensors, self.events)
-        self.misfit.take(sensors, self.events)
-        volts, heat = sensors.voltages, sensors.temperatures
+        self.misfit.take(self.events)
+        volts, heat, figures = sensors.voltages, sensors.temperatures, self.assessor.figures[last].tolist()
         return Status(
-            sensors.time_s,
+            now.time_s,
             sensors.current.held_a,
-            volts.lowest[0],
-            volts.highest[0],
-            heat.lowest[0],
-            heat.highest[0],
-            *self._gauge.read(self._estimate.soc),
-            self._limits(),
+            volts.lowest.value,
+            volts.highest.value,
+            heat.lowest.value,
+            heat.highest.value,
+            figures[0],
+            figures[1],
+            Limits._make(figures[2:]),
             estimates,
             self.states.state,
             protection.trips if self.states.obeys_trips else (),
@@ -257,22 +261,36 @@ class PackManager:
         self.cell.soc_at_ocv(voltage_v)
         self._gauge.warm_up()
 
-    def _limits(self) -> Limits:
+    def _permit(self) -> None:
         sensors, states, protection = self.sensors, self.states, self.protection
         if self.bench.actuator and (self.close_requested or states.told is not None or protection.trips):
             # The feedback cannot show a command to close that has yet to be sent.
             connected = states.state is State.RUN and not (sensors.last_seen_open and states.told is Contactor.CLOSED)
         else:  # someone else has the contactor
             connected = self.bench.actuator or not sensors.last_seen_open
-        if not (connected and sensors.complete and sensors.up_to_date):
-            return _NOTHING_ALLOWED
-        recovering = "under-voltage" in protection.trips
-        return self.power_limits.limits(sensors, self.cross_checks.heat.range_c, protection.forbidden, recovering)
+        self.power_limits.permit(connected, sensors, protection.forbidden, "under-voltage" in protection.trips)
 
     def _move_on(self) -> None:
         # A pack that is about to trip must not be connected first.
         states = self.states
-        may_close = states.state is not State.STANDBY or not states.obeys_trips or self.protection.calm()
         tripped = bool(self.protection.trips) and states.obeys_trips
-        for state in states.update(self.sensors, self.close_requested and may_close, tripped):
+        close = self.close_requested and (
+            states.state is not State.STANDBY or not states.obeys_trips or self.protection.calm()
+        )
+        for state in states.update(self.sensors, close, tripped):
             self.events.append({"kind": "state", "state": state.value, "message": _STATE_MESSAGES[state]})
+
+
+def observe_block(manager: PackManager, samples: Samples) -> Iterator[Status]:
+    """`observe` for up to `sensors.most_rows` of a recording, with a manager that commands nothing.
+
+    It goes on to each sample that has an event or periodic work, and yields the status there. `sensors.rows` then says
+    how many samples that took. The estimators must be ones that take blocks.
+    """
+    end_s = float(samples.time_s[-1])
+    manager.supervisor.receive_block(samples)
+    while manager.supervisor.waiting:
+        due_s = min(manager.diagnosis.due_s, manager.misfit.due_s(manager.sensors.time_s), manager._gauge.due_s(end_s))
+        manager.supervisor.take(manager.events, -math.inf if manager._state_store.checking else due_s)
+        manager._move_on()
+        yield manager.estimate()

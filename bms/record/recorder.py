@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from bms.interrupts import undisturbed
+from bms.pack.kernels.assessment import FIGURES
 from bms.pack.manager import PackManager, Status
 from bms.record.folder import FORMAT, SAMPLES, RecordError, RunFolder
 from bms.record.result import Outcome, Result
@@ -21,11 +22,12 @@ from bms.record.table import Block, Group, Table, split
 from bms.worker import Worker
 from cells.support.arrays import Floats
 from cells.support.events import Event
+from estimators import Estimate
 from hal import Sample
+from hal.messages import Samples
 from hal.segments import Trace
 from scenarios.check_suite import CheckSuite
 
-_PACK_COLUMNS = ("pack_soc", "energy_wh", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w")
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
 _DISK_PATIENCE_S = 30.0
 _MOST_UNWRITTEN_S = 0.1  # of a real bench's time: what a kill can keep from a resumed run's count
@@ -72,7 +74,7 @@ class Recorder:
         groups += [Group(f"soc_{field}_{name}", bench.series) for name in names for field in ("est", "std")]
         tracks = {name: manager.estimation.groups[name].tracks for name in names}
         groups += [Group(f"{what}_{name}", bench.series) for name in names for what in tracks[name]]
-        groups += map(Group, _PACK_COLUMNS)
+        groups += map(Group, FIGURES)
         self._reports_soc, self._board_soc = bench.reports_soc, math.nan  # the last that was known
         groups += [Group("board_soc")] * self._reports_soc
         groups += map(Group, dut_columns)
@@ -83,7 +85,7 @@ class Recorder:
             Table(groups, self._take_block),
             RunStatistics(tracks, manager.estimation.first_guess, manager.cell.limits, bench.parallel),
         )
-        self._sensors = manager.sensors
+        self._manager, self._current = manager, manager.sensors.current
         self._unknown = np.full(bench.series, math.nan)
         self._comparisons: list[Event] = []
         self._warnings: list[str] = []
@@ -136,27 +138,46 @@ class Recorder:
             self._check_suite.take_trace(trace)
 
     def add(self, sample: Sample, status: Status, soc_ref: Floats | None, dut_row: Sequence[float] = ()) -> None:
-        parts = [(sample.time_s, self._sensors.current.fresh_a), sample.voltage_v, sample.temperature_c]
-        if self._has_reference:
-            parts.append(self._unknown if soc_ref is None else soc_ref)
-        if self._balancing:
-            parts.append(self._unknown if sample.bleed_a is None else sample.bleed_a)
-        for estimate in status.estimates:
-            parts += (estimate.soc, estimate.soc_std)
-        for estimate in status.estimates:
-            parts += estimate.tracked.values()
-        parts.append((status.soc, status.energy_wh, *status.limits))
+        first = sample.time_s, self._current.fresh_a
+        figures: list[Sequence[float]] = [(status.soc, status.energy_wh, *status.limits)]
         if self._reports_soc:
-            parts.append((sample.board_soc,))
+            figures.append((sample.board_soc,))
             self._board_soc = self._board_soc if math.isnan(sample.board_soc) else sample.board_soc
         if dut_row:
-            parts.append(dut_row)
-        parts += [estimate.voltage_v for estimate in status.estimates]
-        if self._table.add(parts):
+            figures.append(dut_row)
+        if self._table.add(self._parts(first, sample, soc_ref, status.estimates, figures)):
             self.flush()
         elif sample.time_s >= self._flush_due_s:
             self._flush_due_s = sample.time_s + 0.99 * _MOST_UNWRITTEN_S
             self.flush()
+
+    def add_block(self, samples: Samples) -> None:
+        """Those of a recording that the manager has just been through."""
+        manager, rows = self._manager, len(samples.time_s)
+        groups = (manager.estimation.groups[name] for name in manager.estimation.shown)
+        first = np.column_stack([samples.time_s, manager.sensors.sensing.moments["fresh_a"][:rows]])
+        estimates, figures = [group.estimate(group.results) for group in groups], [manager.assessor.figures[:rows]]
+        with undisturbed():
+            if self._table.add_rows(self._parts(first, samples, samples.soc_ref, estimates, figures)):
+                self.flush()
+
+    def _parts(
+        self, first: Any, read: Sample | Samples, soc_ref: Floats | None, estimates: list[Estimate], figures: list[Any]
+    ) -> list[Any]:
+        """In the order of the columns, for one row or for several."""
+        parts = [first, read.voltage_v, read.temperature_c]
+        if self._has_reference:
+            parts.append(self._unknown if soc_ref is None else soc_ref)
+        if self._balancing:
+            parts.append(self._unknown if read.bleed_a is None else read.bleed_a)
+        for estimate in estimates:
+            parts += (estimate.soc, estimate.soc_std)
+        for estimate in estimates:
+            parts += estimate.tracked.values()
+        parts += figures
+        for estimate in estimates:
+            parts.append(estimate.voltage_v)
+        return parts
 
     def tell(self, time_s: float, events: list[Event]) -> None:
         with undisturbed():

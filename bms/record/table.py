@@ -49,6 +49,17 @@ class Table:
         self._filled += 1
         return self._filled == len(self._buffer) or time.monotonic() >= self._due_s
 
+    def add_rows(self, parts: Sequence[Floats]) -> bool:
+        """Likewise several rows, with each part as (rows, columns)."""
+        rows = np.concatenate(parts, axis=1)
+        while len(rows):
+            if self._filled == len(self._buffer):
+                self.flush()
+            count = min(len(rows), len(self._buffer) - self._filled)
+            self._buffer[self._filled : self._filled + count], rows = rows[:count], rows[count:]
+            self._filled += count
+        return self._filled == len(self._buffer) or time.monotonic() >= self._due_s
+
     def flush(self) -> None:
         rows, self._filled = self._buffer[: self._filled], 0
         self._due_s = time.monotonic() + _LONGEST_WAIT_S

@@ -8,7 +8,7 @@ from typing import Any
 
 from bms.interrupts import stop_signals, undisturbed
 from bms.pack.contactor import State
-from bms.pack.manager import PackManager, Status
+from bms.pack.manager import PackManager, Status, observe_block
 from bms.record.folder import RecordError
 from bms.record.recorder import Recorder
 from bms.record.result import Outcome, Result
@@ -20,6 +20,8 @@ from bms.runtime.viewer import Viewer, ViewerFeed
 from cells.support.errors import InputError
 from cells.support.events import Event
 from hal import Bench, BenchError, BenchInfo, Command, Sample
+from hal.logs.bench import LogBench
+from hal.messages import Samples
 
 _LEAST_STALL_S = 0.5  # a desktop system may pause any program for less
 _STALLED = "an estimator or a script held the loop up, so its watchdog stopped the current."
@@ -60,8 +62,7 @@ class Loop:
             try:
                 if in_control and is_live(info):
                     self._watchdog = LoopWatchdog(self._on_stall)
-                while not self._controller.finished and (sample := self._bench.read()) is not None:
-                    self._tick(sample)
+                self._take_samples()
             except BaseException as error:
                 outcome, reason = self._outcome_of(error)
                 result = self._finish(outcome, reason)
@@ -73,6 +74,27 @@ class Loop:
             result = self._finish(self._controller.outcome, self._controller.reason)
             afterwards(result)
             return result
+
+    def _take_samples(self) -> None:
+        bench, controller, manager = self._bench, self._controller, self._manager
+        # Nothing waits on a replay's single samples, unless a broadcast tells of each.
+        unheard = type(controller) is RunController and not self._broadcaster
+        if isinstance(bench, LogBench) and unheard and manager.estimation.takes_blocks and bench.has_sound_clock:
+            while (samples := bench.read_block(manager.sensors.most_rows)) is not None:
+                self._take_block(samples)
+        else:
+            while not controller.finished and (sample := bench.read()) is not None:
+                self._tick(sample)
+
+    def _take_block(self, samples: Samples) -> None:
+        manager, first = self._manager, 0
+        for status in observe_block(manager, samples):
+            self._time_s, self._times_left_s = status.time_s, (status.time_to_empty_s, status.time_to_full_s)
+            self._controller.decide(status)
+            if manager.events:
+                self._tell([])
+            self._recorder.add_block(samples.part(slice(first, first := first + manager.sensors.rows)))
+        self._viewer.show(status, lambda: self._controller.progress)
 
     def _tick(self, sample: Sample) -> None:
         bench, manager, watchdog = self._bench, self._manager, self._watchdog

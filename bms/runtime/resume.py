@@ -190,7 +190,8 @@ class _Tail:
                 self.soc = float(estimates[row].mean())
             if self._spare and time_s <= self._paused_s:
                 bleed_a = block["bleed_a"][row] if "bleed_a" in block else None
-                self._spare.sensors.take(Sample(time_s, current_a, voltage_v.copy(), temperature_c.copy(), bleed_a))
+                self._spare.supervisor.receive(Sample(time_s, current_a, voltage_v, temperature_c, bleed_a))
+                self._spare.supervisor.take([], judging=False)
                 self._spare.estimate()
             np.copyto(held_c, temperature_c, where=~np.isnan(temperature_c))
             if (read := ~np.isnan(voltage_v)).any():

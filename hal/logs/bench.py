@@ -8,7 +8,7 @@ from cells.support.errors import InputError
 from hal.bench import Bench, BenchInfo, BenchOptions
 from hal.logs.log import Log
 from hal.logs.reader import read_log
-from hal.messages import Sample
+from hal.messages import Sample, Samples
 
 
 class LogBench(Bench):
@@ -45,6 +45,19 @@ class LogBench(Bench):
 
     def reference_soc(self) -> Floats | None:
         return None if self.log.soc_ref is None else self.log.soc_ref[self._row]
+
+    def read_block(self, most_rows: int) -> Samples | None:
+        """In place of `read`: the next samples, or None at the end."""
+        log, first = self.log, self._row + 1
+        samples = Samples(log.time_s, log.current_a, log.voltage_v, self._temperature_c, log.bleed_a, log.soc_ref)
+        block = samples.part(slice(first, first + most_rows))
+        self._row += len(block.time_s)
+        return block if len(block.time_s) else None
+
+    @property
+    def has_sound_clock(self) -> bool:
+        """Otherwise only `read` will do, since it fails at the very sample."""
+        return bool(np.isfinite(self.log.time_s).all() and (np.diff(self.log.time_s) >= 0).all())
 
     def _read(self) -> Sample | None:
         log, row = self.log, self._row + 1

@@ -7,7 +7,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator
 
-from bms.pack.kernels.survey import Finding
+from bms.pack.kernels.structs import Finding
+from bms.pack.kernels.supervision import Watch
 from bms.pack.sensing.current import Direction
 from cells.support import units
 from cells.support.errors import InputError, located
@@ -19,6 +20,7 @@ _WARNING_HOLD_S = 10.0
 _I2T_DEBOUNCES = 10.0  # the I²t allowed above the trip level, in that level squared times the debounce time
 _LEAST_OVERLOADS = 3  # readings beyond the level, so that one or two wild ones trip nothing
 _WILD_SHARE, _MOST_REMEMBERED = 0.4, 10.0  # of the I²t allowed: what a reading off the scale adds, and the sum's cap
+_NEVER_QUIET = math.inf, -math.inf
 
 
 class RuleSettings(Settings):
@@ -43,7 +45,7 @@ class Rule:
 
     Attributes:
         name: What events and the pack file call it.
-        signal: Gives the worst value now, and the index from 0 of the cell or sensor that has it.
+        signal: The worst value now, and the cell or sensor that has it. A kernel keeps it up to date.
         message: A format string. It may use `{value}`, `{level}`, and `{channel}`, which counts from 1.
         unit: That of the signal and the levels, as a pack file may write it.
         warn: The warning level, or None for no warning.
@@ -60,7 +62,7 @@ class Rule:
     """
 
     name: str
-    signal: Callable[[], Finding]
+    signal: Finding
     message: str
     unit: str
     warn: float | None
@@ -102,6 +104,10 @@ class _Debounce:
         self.level, self._debounce_s = level, debounce_s
         self.beyond, self.count_s = False, 0.0
 
+    @property
+    def settled(self) -> bool:
+        return self.count_s == (self._debounce_s if self.beyond else 0.0)
+
     def passed(self, badness: float, dt_s: float) -> bool:
         self.count_s = min(self.count_s + dt_s, self._debounce_s) if self.beyond else max(self.count_s - dt_s, 0.0)
         self.beyond = badness > self.level
@@ -109,7 +115,9 @@ class _Debounce:
 
 
 class FaultMonitor:
-    def __init__(self, rule: Rule) -> None:
+    """It keeps its `watch` to the readings for which `check` would change nothing, and which need not reach it."""
+
+    def __init__(self, rule: Rule, watch: Watch) -> None:
         self.rule, self.warning, self.tripped = rule, False, False
         self.signal, self.worse = rule.signal, rule.worse
         self._warn, self._trip = (
@@ -117,6 +125,7 @@ class FaultMonitor:
             for level in (rule.warn, rule.trip)
         )
         self.quiet_below, self.busy = min(self._warn.level, self._trip.level), False
+        self.watch, watch.worse, watch.quiet_from, watch.quiet_to = watch, rule.worse, math.nan, self.quiet_below
         self._recovered, self._calm_s = True, 0.0
         self._overloads, self._i2t_s, self._most_i2t_s = 0, 0.0, _I2T_DEBOUNCES * rule.debounce_s
 
@@ -129,7 +138,7 @@ class FaultMonitor:
         """The soonest that its debounce time could run out."""
         return self.rule.debounce_s - self._trip.count_s + period_s * (not self._trip.beyond)
 
-    def check(self, finding: Finding, dt_s: float, loaded: bool, events: list[Event]) -> None:
+    def check(self, finding: tuple[float, int], dt_s: float, loaded: bool, events: list[Event]) -> None:
         (value, channel), rule = finding, self.rule
         badness = self.worse * value
         self._recovered = badness <= self._trip.level - rule.hysteresis
@@ -149,10 +158,25 @@ class FaultMonitor:
             self.reset(events)
         counting = self._i2t_s > 0 or any(each.beyond or each.count_s for each in (self._warn, self._trip))
         self.busy = counting or self.warning or self.tripped
+        self.watch.quiet_from, self.watch.quiet_to = self._quiet_range(badness)
+
+    def _quiet_range(self, badness: float) -> tuple[float, float]:
+        """A warning or a trip that has settled stays as it is until the signal crosses a level."""
+        if not self.busy:
+            return math.nan, self.quiet_below
+        rule, warn, trip = self.rule, self._warn, self._trip
+        clearing = self.warning and badness <= warn.level - rule.hysteresis
+        depends_on_more = (rule.under_load or rule.i2t) and badness > trip.level
+        if clearing or depends_on_more or self._i2t_s or math.isnan(badness) or not (warn.settled and trip.settled):
+            return _NEVER_QUIET
+        levels = [level - back for level in (warn.level, trip.level) for back in (0.0, rule.hysteresis)]
+        passed = [math.nextafter(level, math.inf) for level in levels if badness > level]
+        return max(passed, default=-math.inf), min((level for level in levels if badness <= level), default=math.inf)
 
     def restore_trip(self, events: list[Event]) -> None:
         """Take over a trip from saved state."""
         self.tripped, self.busy, self._recovered = True, True, False
+        self.watch.quiet_from, self.watch.quiet_to = _NEVER_QUIET
         message = f"{self.rule.name}: it tripped before the restart, and is latched. --reset-trips clears it"
         events.append({"kind": "trip", "fault": self.rule.name, "message": message})
 

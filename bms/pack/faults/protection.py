@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterable, Mapping
 
 from bms.pack.faults.monitor import FaultMonitor, Rule, RuleSettings
+from bms.pack.kernels.supervision import Watch
 from bms.pack.sensing.current import Direction
 from cells.support.errors import located, unknown
 from cells.support.events import Event
@@ -19,7 +20,8 @@ class Protection:
                 by_name[name] = by_name[name].changed(changes)
             if not changes.enabled:
                 del by_name[name]
-        self.monitors = [FaultMonitor(rule) for rule in by_name.values()]
+        self.watches = (Watch * len(by_name))()
+        self.monitors = [FaultMonitor(rule, watch) for rule, watch in zip(by_name.values(), self.watches, strict=True)]
         self._debounced = [
             monitor for monitor in self.monitors if monitor.rule.trip is not None and monitor.rule.of_a_limit
         ]
@@ -32,7 +34,6 @@ class Protection:
     def check(self, dt_s: float, loaded: bool) -> list[Event]:
         events: list[Event] = []
         for monitor in self.monitors:
-            # Nearly always, a monitor is idle and its signal quiet. This runs for every one of them at every sample.
             finding = monitor.signal()
             if monitor.busy or monitor.worse * finding[0] > monitor.quiet_below:
                 monitor.check(finding, dt_s, loaded, events)

@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
-
 from bms.pack.kernels.health import OperatingPoint
 from cells.kernels.model import SOC, Model, advance, respond
 from cells.support.arrays import Floats
-from cells.support.jit import discarded, kernel, large_subroutine
+from cells.support.jit import discarded, large_subroutine
 from cells.support.records import Records
 
 Bound = tuple[float, float]  # the most current, which is negative for charge, and the voltage not to pass
@@ -38,18 +36,8 @@ def _voltage_after(
     return float(cell.voltage_v + source_v - cell.source_v - cell.resistance * (drop_v - cell.drop_v))
 
 
-@kernel
-def both_limits(
-    model: Model, states: Floats, cells: Records, horizon_s: float, k_per_w: float, discharge: Bound, charge: Bound
-) -> tuple[float, float, float, float]:
-    later = np.empty(states.shape[1])
-    out_a, out_v = _current_limit(model, states, cells, horizon_s, k_per_w, discharge, later)
-    in_a, in_v = _current_limit(model, states, cells, horizon_s, k_per_w, charge, later)
-    return out_a, out_v, in_a, in_v
-
-
 @large_subroutine
-def _current_limit(
+def current_limit(
     model: Model, states: Floats, cells: Records, horizon_s: float, k_per_w: float, bound: Bound, later: Floats
 ) -> tuple[float, float]:
     """The largest current within the bound that takes no cell past its voltage.
@@ -90,7 +78,7 @@ def _current_limit(
     return abs(current_a), string_v
 
 
-@kernel
+@large_subroutine
 def pack_charge(soc: Floats, cells: Records, area_v: Floats) -> tuple[float, float]:
     """The pack's SOC, and the energy left for each amp-hour of nominal capacity. Both are NaN if any cell's SOC is.
 

@@ -2,15 +2,15 @@
 
 import math
 
-import numpy as np
-
+from bms.pack.kernels.sensing import Sensing
 from cells.kernels.model import SOC, Model, advance, respond
 from cells.support.arrays import Floats
-from cells.support.jit import kernel, large_subroutine
+from cells.support.jit import large_subroutine
 from cells.support.records import Records
-from estimators.kernels.bank.steps import pulse_resistance
 
 _NOISE_V, _RESTING_V, _SURE = 0.002, 0.02, 0.03
+# Fields of the estimator's results: the SOC is the first, and `Default.HEALTH` are the last.
+_SOC, _SOC_VARIANCE, _INVERSE_CAPACITY, _RESISTANCE, _TEMPERATURE_C = 0, -4, -3, -2, -1
 
 
 class OperatingPoint:
@@ -49,35 +49,32 @@ def _match_voltage(model: Model, state: Floats, cell: OperatingPoint, soc: float
     cell.soc_shift = state[SOC] - soc
 
 
-@kernel
+@large_subroutine
 def follow(
-    model: Model,
-    states: Floats,
-    cells: Records,
-    soc: Floats,
-    estimated: Records,
-    dt_s: float,
-    current_a: Floats,
-    voltage_v: Floats,
+    model: Model, states: Floats, cells: Records, estimated: Floats, sensing: Sensing, row: int, unused: Floats
 ) -> None:
-    """Take in a sample. `soc` and `estimated` are the estimator's.
+    """Take in a sample. `estimated` are the estimator's results, as (field, sample, cell).
 
     The relaxing `states` follow the measured current alone, so that no guess at a past load can raise a limit.
     """
-    unused = np.empty(states.shape[1])
+    dt_s = sensing.dt_s[row]
     for n in range(len(cells)):
         cell: OperatingPoint = cells[n]
-        state, measured_a = states[n], current_a[min(n, len(current_a) - 1)]
+        state, measured_a, voltage_v = states[n], sensing.current_a[row, n], sensing.voltage_v[row, n]
         if dt_s > 0.0 and math.isfinite(cell.current_a):
             advance(model, state, dt_s, cell.current_a, cell.temperature_c, unused)
-        reach = 3.0 * math.sqrt(estimated[n].soc_variance)
-        state[SOC] = soc[n] + min(max(cell.soc_shift, -reach), reach) * (reach > _SURE)
-        cell.inverse_capacity, cell.resistance = estimated[n].inverse_capacity, pulse_resistance(estimated[n])
+        soc, reach = estimated[_SOC, row, n], 3.0 * math.sqrt(estimated[_SOC_VARIANCE, row, n])
+        state[SOC] = soc + min(max(cell.soc_shift, -reach), reach) * (reach > _SURE)
+        if not math.isnan(soc):
+            cell.inverse_capacity, cell.resistance = (
+                estimated[_INVERSE_CAPACITY, row, n],
+                estimated[_RESISTANCE, row, n],
+            )
         if math.isfinite(measured_a):
             cell.current_a = measured_a
         # A device may send the current and the voltages in turn. The limits must follow each voltage all the same.
-        if math.isfinite(cell.current_a + voltage_v[n] + soc[n]):
-            cell.voltage_v, cell.temperature_c = voltage_v[n], estimated[n].temperature_c
+        if math.isfinite(cell.current_a + voltage_v + soc):
+            cell.voltage_v, cell.temperature_c = voltage_v, estimated[_TEMPERATURE_C, row, n]
             excess_v = _excess_v(model, state, cell, unused)
             if abs(excess_v) > _NOISE_V and abs(cell.drop_v) < _RESTING_V and reach > _SURE:
-                _match_voltage(model, state, cell, soc[n], reach, unused)
+                _match_voltage(model, state, cell, soc, reach, unused)

@@ -1,12 +1,11 @@
 """One pass over a sample's channels of one kind."""
 
 import math
-from typing import NamedTuple
 
+from bms.pack.kernels.structs import Finding, Struct, struct
 from cells.support.arrays import Floats
-from cells.support.jit import kernel
-
-Finding = tuple[float, int]  # a value, and the channel that has it
+from cells.support.jit import large_subroutine, subroutine
+from cells.support.records import Records
 
 _NOISE_MEMORY = 100  # readings
 # White noise reverses a reading's direction at two readings in three. A smooth or a coarse signal seldom does.
@@ -15,80 +14,99 @@ _NOISY_REVERSALS = 0.55
 _SLOWING, _FADING, _MOST_STILL = 12.0, 0.7, 2.5
 
 
-class ChannelHistory(NamedTuple):
-    """The plausible range, and an entry for each channel."""
+class Channel:
+    """A record for each cell's voltage, or for each temperature sensor."""
 
-    low: float
+    fresh: float  # this sample's plausible reading, or NaN
+    held: float  # the last plausible reading
+    seen_s: float
+    previous: float  # the plausible reading before `held`
+    previous_s: float
+    implausible: float
+    expected_then: float  # the expected signal when the reading last changed
+    unseen: float  # how far the expected signal has moved since
+    direction: float  # of the last change
+    reversals: float  # the recent fraction of readings that reversed it, as of the last change
+    repeats: float  # readings since the last change
+    still: float  # the net charge moved since the last change
+    still_before: float  # the most between recent changes
+    offset: float  # the sum of its jumps, so that one that jumps back is right again
+
+
+@struct
+class Survey(Struct):
+    """What has been found in all the voltages, or in all the temperatures."""
+
+    low: float  # the plausible range
     high: float
-    fresh: Floats  # this sample's plausible reading, or NaN
-    held: Floats  # the last plausible reading
-    seen_s: Floats
-    previous: Floats  # the plausible reading before `held`
-    previous_s: Floats
-    implausible: Floats
-    expected_then: Floats  # the expected signal when the reading last changed
-    unseen: Floats  # how far the expected signal has moved since
-    direction: Floats  # of the last change
-    reversals: Floats  # the recent fraction of readings that reversed it, as of the last change
-    repeats: Floats  # readings since the last change
-    still: Floats  # the net charge moved since the last change
-    still_before: Floats  # the most between recent changes
+    lowest: Finding  # of the last plausible readings
+    highest: Finding
+    oldest: Finding  # the greatest age
+    implausible: Finding  # 1 if any is
+    stuck: Finding  # the most that any has failed to follow
+    frozen: Finding  # the most repeats of a noisy one
+    still: Finding  # the most charge that has left one unchanged, over what may
+    unread: int  # how many have never been read
+    silent: bool  # whether this sample has no reading at all
+    largest_fall: float  # in this sample
+    largest_rise: float
+    resolution: float  # the smallest change that any has shown
 
 
-@kernel
-def survey(
-    channels: ChannelHistory, values: Floats, time_s: float, expected: float, moved: float
-) -> tuple[Finding, Finding, Finding, Finding, Finding, Finding, Finding, int, float, float, float]:
+@subroutine
+def raise_to(finding: Finding, value: float, channel: int) -> None:
+    """Keep the greater value, and of equal ones the first."""
+    if value > finding.value:
+        finding.value, finding.channel = value, channel
+
+
+@large_subroutine
+def survey(found: Survey, channels: Records, values: Floats, time_s: float, expected: float, moved: float) -> None:
     """Take in a sample. `expected` is a signal that a working channel follows, apart from a constant.
 
     `moved` is the charge since the last sample, in units of what must change a reading that has been changing often.
-    Returns the lowest and highest values, the greatest age, whether any is implausible, the most that any has failed
-    to follow, the most repeats of a noisy one, the most charge that has left one unchanged over what may, how many
-    were never read, and this sample's largest fall, largest rise and smallest change.
     """
-    lowest, highest, oldest, implausible = (math.nan, 0), (math.nan, 0), (0.0, 0), (0.0, 0)
-    stuck, frozen, still = (0.0, 0), (0.0, 0), (0.0, 0)
-    unread, fall, rise, finest = 0, 0.0, 0.0, math.inf
+    found.unread, found.silent, found.largest_fall, found.largest_rise = 0, True, 0.0, 0.0
+    found.lowest.value = found.highest.value = math.nan
+    for finding in (found.oldest, found.implausible, found.stuck, found.frozen, found.still):
+        finding.value, finding.channel = 0.0, 0
     for n in range(len(values)):
+        channel: Channel = channels[n]
         value = values[n]
-        channels.fresh[n] = math.nan
-        channels.still[n] += moved
-        if math.isnan(channels.seen_s[n]):
-            channels.seen_s[n] = time_s
+        channel.fresh = math.nan
+        channel.still += moved
+        if math.isnan(channel.seen_s):
+            channel.seen_s = time_s
         if not math.isnan(value):
-            channels.implausible[n] = not channels.low <= value <= channels.high
-        if channels.low <= value <= channels.high:
-            change = value - channels.held[n]
+            found.silent, channel.implausible = False, 1.0
+        if found.low <= value <= found.high:
+            change = value - channel.held
             if change == 0.0:
-                channels.repeats[n] += 1
+                channel.repeats += 1.0
             else:
                 if not math.isnan(change):
-                    fall, rise, finest = max(fall, -change), max(rise, change), min(finest, abs(change))
-                    kept = _NOISE_MEMORY / (_NOISE_MEMORY + 1 + channels.repeats[n])
-                    reversed_now = change * channels.direction[n] < 0.0
-                    channels.reversals[n] = kept * (channels.reversals[n] + reversed_now / _NOISE_MEMORY)
-                    channels.direction[n] = change
-                channels.expected_then[n], channels.unseen[n], channels.repeats[n] = expected, 0.0, 0.0
-                channels.still_before[n] = max(abs(channels.still[n]), _FADING * channels.still_before[n])
-                channels.still[n] = 0.0
-            channels.unseen[n] = max(channels.unseen[n], abs(expected - channels.expected_then[n]))
-            channels.previous[n], channels.previous_s[n] = channels.held[n], channels.seen_s[n]
-            channels.held[n], channels.seen_s[n], channels.fresh[n] = value, time_s, value
-        held = channels.held[n]
-        if math.isnan(held):
-            unread += 1
+                    found.largest_fall = max(found.largest_fall, -change)
+                    found.largest_rise = max(found.largest_rise, change)
+                    found.resolution = min(found.resolution, abs(change))
+                    kept = _NOISE_MEMORY / (_NOISE_MEMORY + 1 + channel.repeats)
+                    reversed_now = change * channel.direction < 0.0
+                    channel.reversals = kept * (channel.reversals + reversed_now / _NOISE_MEMORY)
+                    channel.direction = change
+                channel.expected_then, channel.unseen, channel.repeats = expected, 0.0, 0.0
+                channel.still_before = max(abs(channel.still), _FADING * channel.still_before)
+                channel.still = 0.0
+            channel.unseen = max(channel.unseen, abs(expected - channel.expected_then))
+            channel.previous, channel.previous_s = channel.held, channel.seen_s
+            channel.held, channel.seen_s, channel.fresh, channel.implausible = value, time_s, value, 0.0
+        if math.isnan(channel.held):
+            found.unread += 1
         else:
-            lowest = lowest if lowest[0] <= held else (held, n)
-            highest = highest if highest[0] >= held else (held, n)
-        if time_s - channels.seen_s[n] > oldest[0]:
-            oldest = (time_s - channels.seen_s[n], n)
-        if channels.implausible[n] > implausible[0]:
-            implausible = (1.0, n)
-        if channels.unseen[n] > stuck[0]:
-            stuck = (channels.unseen[n], n)
-        if channels.reversals[n] > _NOISY_REVERSALS and channels.repeats[n] > frozen[0]:
-            frozen = (channels.repeats[n], n)
-        ratio = abs(channels.still[n]) / min(1.0 + _SLOWING * channels.still_before[n], _MOST_STILL)
-        if ratio > still[0]:
-            still = (ratio, n)
-    return lowest, highest, oldest, implausible, stuck, frozen, still, unread, fall, rise, finest
+            if not found.lowest.value <= channel.held:
+                found.lowest.value, found.lowest.channel = channel.held, n
+            if not found.highest.value >= channel.held:
+                found.highest.value, found.highest.channel = channel.held, n
+        raise_to(found.oldest, time_s - channel.seen_s, n)
+        raise_to(found.implausible, channel.implausible, n)
+        raise_to(found.stuck, channel.unseen, n)
+        raise_to(found.frozen, channel.repeats * (channel.reversals > _NOISY_REVERSALS), n)
+        raise_to(found.still, abs(channel.still) / min(1.0 + _SLOWING * channel.still_before, _MOST_STILL), n)

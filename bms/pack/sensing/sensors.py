@@ -4,104 +4,105 @@ import math
 
 import numpy as np
 
+from bms.pack.kernels.sensing import Moment, Sensed, Sensing
+from bms.pack.kernels.structs import as_records
+from bms.pack.sensing import current, response
 from bms.pack.sensing.channels import Channels
-from bms.pack.sensing.current import Current
-from bms.pack.sensing.response import Response
-from bms.pack.sensing.stuck_voltage import StuckVoltage
 from cells import Cell
 from cells.support.arrays import Floats
-from hal import BenchInfo, Command, Mode, Sample
+from cells.support.jit import pinned
+from hal import BenchInfo, Command, Sample
+from hal.messages import Samples
 
 _PLAUSIBLE_C = (-55.0, 150.0)
+_VALUES_IN_A_BLOCK = 2**15
 
 
 class Sensors:
-    """The pack's latest readings, which are all that a protection rule may go by.
+    """The pack's latest readings, which are all that a protection rule may go by. Kernels keep them up to date.
 
     Attributes:
+        now: All that has been sensed, up to the last sample.
         voltages: The cells'. `held` is each last plausible reading. `lowest` and `highest` are a value and its index.
         temperatures: Likewise, the sensors'.
         current: The pack's. `held_a` is the last reading, and `commanded_a` what was asked for.
         contactor_closed: This sample's feedback, or None.
-        time_s: This sample's time.
-        dt_s: The time since the sample before.
+        most_rows: How many samples may wait at once.
+        moments: A row for each sample that has been taken in since the estimators last ran.
+        rows: How many those are.
     """
 
     def __init__(self, cell: Cell, bench: BenchInfo) -> None:
-        self.voltages = Channels(bench.series, cell.limits.plausible_v)
-        self.temperatures = Channels(bench.sensors, _PLAUSIBLE_C)
-        self.current, self.response = Current(cell, bench), Response(cell)
-        self.stuck_voltage = StuckVoltage(cell, self.voltages, self.current, self.response)
-        self.time_s = math.nan
-        self.dt_s = self.silence_s = 0.0
+        self.stale_after_s, self.temperature_stale_after_s = bench.stale_after_s, max(bench.stale_after_s, 10.0)
+        self.now = now = Sensed(bench.parallel, self.stale_after_s, self.temperature_stale_after_s, math.nan)
+        self.voltages = Channels(bench.series, cell.limits.plausible_v, now.voltages)
+        self.temperatures = Channels(bench.sensors, _PLAUSIBLE_C, now.temperatures)
+        self.current, self.curve, now.up_to_date = now.current, response.OcvCurve(cell), True
+        current.prepare(now.current, cell, bench)
+        response.prepare(now.response, cell)
+        now.stuck_voltage.drop_v = cell.resistance_ohm() * cell.capacity_ah
+        now.stuck_voltage.slope_v = float(cell.ocv_v(0.8) - cell.ocv_v(0.4)) / 0.4
         self.contactor_closed: bool | None = None
         self.last_seen_open = False  # by the contactor's feedback, which a sample may lack
         self.charge_allowed = self.discharge_allowed = True  # by a board's own switches
-        self.unwatched_cells = False
         self.board_soc = math.nan  # this sample's, only to be shown
-        self.bleed_a: Floats | None = None  # None while no cell bleeds
-        self.cell_currents_a = self._shared_a = np.zeros(1)  # this sample's, through one cell of each group or of all
-        self._measures_current, self._parallel = bench.measures_current, bench.parallel
-        self.stale_after_s, self.temperature_stale_after_s = bench.stale_after_s, max(bench.stale_after_s, 10.0)
-        # With fewer or more sensors than cells, they are taken to be spaced evenly along the string.
-        nearest = (np.arange(bench.series) + 0.5) * bench.sensors // bench.series
-        self._sensor_of_cell = None if bench.sensors in (0, 1, bench.series) else nearest.astype(int)
-        self._no_temperature = None if bench.sensors else np.full(1, math.nan)
+        self.rows, self.most_rows = 1, 1 + _VALUES_IN_A_BLOCK // (8 + bench.series + bench.sensors)
+        self.moments = (Moment * self.most_rows)()
+        by_cell = "read_voltage_v", "read_bleed_a", "current_a", "voltage_v", "temperature_c"
+        self.sensing: Sensing = pinned(
+            Sensing(
+                sensed=as_records(now),
+                voltages=self.voltages.history,
+                temperatures=self.temperatures.history,
+                drops=response.drops_table(cell),
+                # With fewer or more sensors than cells, they are taken to be spaced evenly along the string.
+                sensor_of_cell=((np.arange(bench.series) + 0.5) * bench.sensors // bench.series).astype(np.int64),
+                moments=as_records(self.moments),
+                read_temperature_c=np.zeros((self.most_rows, bench.sensors)),
+                **{name: np.zeros(bench.series) for name in ("bled", "bleed_a")},
+                **{name: np.zeros(self.most_rows) for name in ("read_time_s", "read_current_a", "dt_s")},
+                **{name: np.zeros((self.most_rows, bench.series)) for name in by_cell},
+            )
+        )
+
+    @property
+    def time_s(self) -> float:
+        return self.now.time_s
 
     @property
     def complete(self) -> bool:
-        """Whether every channel has given a plausible reading, and none is implausible now."""
-        volts, heat = self.voltages, self.temperatures
-        faulty = volts.unread or heat.unread or volts.implausible[0] or heat.implausible[0]
-        return not faulty and (math.isfinite(self.current.held_a) or not self._measures_current)
+        return self.now.complete
 
     @property
     def up_to_date(self) -> bool:
-        """Whether no channel is stale."""
-        return (
-            self.voltages.oldest[0] <= self.stale_after_s
-            and self.current.age_s <= self.stale_after_s
-            and self.temperatures.oldest[0] <= self.temperature_stale_after_s
-        )
+        return self.now.up_to_date
 
     @property
-    def cell_temperatures_c(self) -> Floats:
-        """This sample's, for each cell or for all."""
-        if self._no_temperature is not None:
-            return self._no_temperature
-        fresh = self.temperatures.fresh
-        return fresh if self._sensor_of_cell is None else fresh[self._sensor_of_cell]
+    def bleed_a(self) -> Floats | None:
+        """None while no cell bleeds."""
+        return self.sensing.bleed_a if self.now.bleeding else None
 
     def expect(self, command: Command) -> None:
         """Note the command that the next sample will show."""
-        string_v = float(self.voltages.held.sum()) if command.setpoint.mode is Mode.POWER else math.nan
-        self.current.expect(command, string_v, self.voltages.highest[0])
+        current.expect(self.current, command, self.voltages)
 
-    def take(self, sample: Sample) -> None:
-        time_s, current, heat = float(sample.time_s), self.current, self.temperatures
-        self.dt_s = 0.0 if math.isnan(self.time_s) else time_s - self.time_s
-        self.time_s, self.contactor_closed, self.unwatched_cells = (
-            time_s,
-            sample.contactor_closed,
-            sample.unwatched_cells,
-        )
-        self.board_soc = sample.board_soc
+    def receive(self, sample: Sample) -> None:
+        """Have it wait to be taken in."""
+        self._store(0, sample)
+        self.contactor_closed, self.board_soc = sample.contactor_closed, sample.board_soc
         if sample.contactor_closed is not None:
             self.last_seen_open = not sample.contactor_closed
         if sample.charge_allowed is not None:
             self.charge_allowed = sample.charge_allowed
         if sample.discharge_allowed is not None:
             self.discharge_allowed = sample.discharge_allowed
-        current.take(float(sample.current_a), time_s, self.dt_s, (self.voltages.lowest[0], self.voltages.highest[0]))
-        self._shared_a[0] = current.fresh_a / self._parallel
-        self.cell_currents_a, self.bleed_a = self._shared_a, None
-        if sample.bleed_a is not None and np.count_nonzero(sample.bleed_a):
-            self.bleed_a = np.nan_to_num(sample.bleed_a)
-            self.cell_currents_a = self._shared_a + self.bleed_a / self._parallel
-        self.response.take(current.flowing_a / current.one_c_a, self.dt_s, heat.highest[0] + heat.stuck[0])
-        self.stuck_voltage.take(sample.voltage_v, time_s, self.dt_s, self.bleed_a)
-        heat.take(sample.temperature_c, time_s, self.response.heating_k)
-        silent = (
-            math.isnan(current.fresh_a) and np.isnan(sample.voltage_v).all() and np.isnan(sample.temperature_c).all()
-        )
-        self.silence_s = self.silence_s + self.dt_s if silent else 0.0
+
+    def receive_block(self, samples: Samples) -> None:
+        """Likewise up to `most_rows` of a recording."""
+        self._store(slice(len(samples.time_s)), samples)
+
+    def _store(self, rows: int | slice, read: Sample | Samples) -> None:
+        sensing = self.sensing
+        sensing.read_time_s[rows], sensing.read_current_a[rows] = read.time_s, read.current_a
+        sensing.read_voltage_v[rows], sensing.read_temperature_c[rows] = read.voltage_v, read.temperature_c
+        sensing.read_bleed_a[rows] = 0.0 if read.bleed_a is None else read.bleed_a

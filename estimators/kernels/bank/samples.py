@@ -89,6 +89,9 @@ def _close_window(bank: Bank, model: Model, cell: int, voltage_v: float) -> None
 def _report(bank: Bank, model: Model, cell: int, inputs: Inputs, tracked: Floats) -> tuple[float, float]:
     own: CellState = bank.cells[cell]
     _take_temperature(own, inputs)
+    if len(tracked):  # in the order of `Default.HEALTH`
+        tracked[0], tracked[1], tracked[2] = own.soc_variance, own.inverse_capacity, steps.pulse_resistance(own)
+        tracked[3] = own.temperature_c
     least = _LEAST_STD + _STD_PER_CAPACITY * abs(own.inverse_capacity - 1.0) + _STD_PER_OCV_V * abs(own.ocv_error_v)
     variance = own.soc_variance + bank.windows[cell].count_variance + min(least, _MOST_LEAST_STD) ** 2
     variance += (bank.priors[0].empty_std * (1.0 - bank.nominal[cell, SOC])) ** 2

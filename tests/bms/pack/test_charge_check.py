@@ -7,6 +7,8 @@ import pytest
 from by_hand import CELL, Pack, watched
 from support import linear_cell
 
+from bms.pack.kernels.response import drops_at
+
 pytestmark = pytest.mark.slow
 
 NAN, AT_ONCE = math.nan, 1e-3
@@ -169,7 +171,7 @@ def test_one_wild_reading_is_no_mismatch_and_a_reading_that_comes_back_ends_one(
     mismatch(pack, 3.5)
     for samples, found in ((1, 0), (9, 0.4 - AT_REST)):
         pack.feed(samples, volts=[3.5, wild_v, 3.5], dt_s=AT_ONCE)
-        assert pack.manager.cross_checks.charge.mismatch == (pytest.approx(found, abs=0.002), bool(found))
+        assert pack.manager.cross_checks.charge.mismatch() == (pytest.approx(found, abs=0.002), bool(found))
         assert mismatch(pack, 3.5) == 0
 
 
@@ -205,9 +207,9 @@ def test_waiting_does_not_end_a_mismatch():
 
 def test_the_drops_are_those_at_the_nearest_five_degrees_and_60_percent():
     table = {"soc": [0.3, 0.6], "temperature_c": [0, 50], "values": [[0.2, 0.06], [0.2, 0.01]]}
-    response = watched(cell=linear_cell({"r0_ohm": table})).manager.sensors.response
-    at_25_v = response.drops(25).instant_v
-    assert [response.drops(at_c).instant_v for at_c in (2, 24, NAN, 49)] == pytest.approx(
+    drops = watched(cell=linear_cell({"r0_ohm": table})).manager.sensors.sensing.drops
+    at_25_v = drops_at.py_func(drops, 25).instant_v
+    assert [drops_at.py_func(drops, at_c).instant_v for at_c in (2, 24, NAN, 49)] == pytest.approx(
         [0.12, at_25_v, at_25_v, 0.02]
     )
     assert 0.03 < at_25_v < 0.08
@@ -215,4 +217,4 @@ def test_the_drops_are_those_at_the_nearest_five_degrees_and_60_percent():
 
 def test_beyond_full_and_empty_the_ocv_goes_on_at_its_mean_slope():
     cell = linear_cell({"ocv_v": {"soc": [0, 0.001, 0.999, 1], "values": [3, 3.1, 3.4, 3.5]}})
-    assert watched(cell=cell).manager.sensors.response.soc_at_ocv(np.array([2.9, 3.6])) == pytest.approx([-0.2, 1.2])
+    assert watched(cell=cell).manager.sensors.curve.soc_at_ocv(np.array([2.9, 3.6])) == pytest.approx([-0.2, 1.2])

@@ -134,8 +134,8 @@ def test_the_status_has_the_extremes_and_the_first_estimators_socs():
     assert status.soc == pytest.approx(0.4 / (0.4 + 0.3))
 
 
-def test_a_rehearsal_goes_through_a_whole_period_and_the_limits(monkeypatch):
-    manager, asked = Pack().manager, []
-    monkeypatch.setattr(manager.power_limits, "limits", lambda sensors, *_: asked.append(sensors.complete))
+def test_a_rehearsal_goes_through_a_whole_period_and_the_limits():
+    manager = Pack().manager
     manager.warm_up()
-    assert (manager.sensors.dt_s > 0, asked) == (True, [True])
+    assert (manager.sensors.now.dt_s > 0, manager.sensors.complete) == (True, True)
+    assert manager.assessor.figures[0, 2:].all()

@@ -303,7 +303,7 @@ def test_each_cell_gets_the_nearest_sensors_temperature_and_its_own_bleed():
     pack = watched(series=4, parallel=2)
     pack.feed(current_a=1, heat_c=[20, 30], bleed_a=np.array([0, 0.2, NAN, 0]))
     sensors = pack.manager.sensors
-    assert (sensors.cell_temperatures_c.tolist(), sensors.cell_currents_a.tolist()) == (
+    assert (sensors.sensing.temperature_c[0].tolist(), sensors.sensing.current_a[0].tolist()) == (
         [20, 20, 30, 30],
         [0.5, 0.6, 0.5, 0.5],
     )

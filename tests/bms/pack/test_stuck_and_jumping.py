@@ -2,11 +2,14 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 from by_hand import CROSS_CHECKS, running, watched
 from support import linear_cell
 
+from bms.pack.kernels.structs import as_records
+from bms.pack.kernels.survey import Survey, survey
 from bms.pack.limits import Limits
 from bms.pack.sensing.channels import Channels
 from hal import Mode, Setpoint
@@ -22,7 +25,7 @@ def only(rule):
 
 
 def unseen_v(pack):
-    return pack.manager.sensors.stuck_voltage.finding()[0]
+    return pack.manager.sensors.now.stuck_voltage.finding()[0]
 
 
 # A voltage that does not move
@@ -97,7 +100,7 @@ def taper(currents_a, make=watched, setpoint=None, points=1):
         pack.feed(1, pack.status.current_a, asked_a=-current_a, setpoint=setpoint, dt_s=AT_ONCE)
         pack.feed(2, -current_a, setpoint=setpoint, dt_s=AT_ONCE)
         pack.feed(20, -current_a, setpoint=setpoint, dt_s=3.6 * points / abs(current_a or 1))
-    return pytest.approx(8 * pack.manager.sensors.voltages.still[0], abs=0.15)
+    return pytest.approx(8 * pack.manager.sensors.now.voltages.still[0], abs=0.15)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +144,7 @@ def test_a_noisy_voltage_that_stops_changing_trips_even_at_rest():
 def test_a_voltage_must_follow_its_own_cells_bleed():
     pack = watched(parallel=2)
     pack.feed(360, bleed_a=np.array([0, 0.4, 0]))
-    assert pack.manager.sensors.stuck_voltage.finding() == (pytest.approx(0.04 / 8, rel=0.01), 1)
+    assert pack.manager.sensors.now.stuck_voltage.finding() == (pytest.approx(0.04 / 8, rel=0.01), 1)
 
 
 def test_a_dead_current_sensor_does_not_hide_a_stuck_voltage():
@@ -184,7 +187,7 @@ def test_a_temperature_that_does_not_follow_the_load_is_taken_to_have_risen_as_t
     pack = watched(cell=WARMING, without=only("temperature-mismatch"))
     heating_k = 6 * 3 * (FAST_V + (0.1 - FAST_V) / 2) / 0.1  # amps, C-rate, volts at 1C, watts for each kelvin
     pack.feed(500, current_a, heat_c=[20, 30], dt_s=10)
-    assert pack.manager.cross_checks.heat.beyond == (pytest.approx(30 + heating_k - limit_c, abs=0.01), 1)
+    assert pack.manager.cross_checks.heat.beyond() == (pytest.approx(30 + heating_k - limit_c, abs=0.01), 1)
     pack = watched(cell=WARMING, without=only("temperature-mismatch"))
     pack.feed(501, current_a, heat_c=limit_c - 1)  # one time constant, less the polarisation's lag
     assert pack.manager.cross_checks.heat.beyond[0] == pytest.approx(heating_k * 0.615 - 1, abs=0.05)
@@ -421,14 +424,15 @@ def test_a_still_temperature_is_taken_to_have_warmed_for_the_heat_that_follows()
     pack = watched(cell=cell)
     pack.feed(500, 6.0, dt_s=10)
     warm_k = 6 * 3 * (FAST_V - 0.03 + (0.1 - FAST_V) / 2) / 0.1
-    assert pack.manager.sensors.response.heating_k == pytest.approx(warm_k, abs=0.01)
+    assert pack.manager.sensors.now.response.heating_k == pytest.approx(warm_k, abs=0.01)
 
 
 def test_a_temperature_that_jumps_back_ends_its_mismatch():
     pack = watched()
     for reading_c in (59, 40, 59):
         pack.feed(3, heat_c=reading_c)
-    assert (pack.manager.cross_checks.heat.beyond[0], pack.manager.cross_checks.heat.range_c) == (-math.inf, (59, 59))
+    assert pack.manager.cross_checks.heat.beyond[0] == -math.inf
+    assert (pack.manager.sensors.moments[0].coldest_c, pack.manager.sensors.moments[0].hottest_c) == (59, 59)
 
 
 @BOTH_WAYS
@@ -437,7 +441,7 @@ def test_a_jump_is_found_while_the_other_cells_move_too(way):
     pack.feed(2)
     pack.feed(3, volts=[3.5 + way * 0.3, 3.501, 3.51])
     assert pack.manager.cross_checks.voltage.offsets.tolist() == [pytest.approx(way * 0.3), 0, 0]
-    assert pack.manager.sensors.voltages.resolution == pytest.approx(0.001)
+    assert pack.manager.sensors.now.voltages.resolution == pytest.approx(0.001)
 
 
 def test_a_pulse_that_a_voltage_missed_still_counts_once_it_is_over():
@@ -455,15 +459,22 @@ def test_a_voltage_may_slow_down_on_charge_as_on_discharge():
     assert unseen_v(pack) == pytest.approx(0.04 * 10 / 20, rel=1e-3)
 
 
+compiled_survey = numba.njit(lambda found, *rest: survey(found[0], *rest))
+
+
+def take(channels, *sample):
+    compiled_survey(as_records(channels.found), channels.history, *sample)
+
+
 def test_of_several_faulty_channels_the_worst_is_found_and_an_unread_one_is_counted():
-    channels, noise = Channels(5, (1, 9)), np.random.default_rng(0).normal(0, 0.001, 404)
+    channels, noise = Channels(5, (1, 9), Survey()), np.random.default_rng(0).normal(0, 0.001, 404)
     for second in range(404):
         noisy = [3 + noise[min(second, last)] for last in (390, 400)]
-        channels.take(np.array([*noisy, NAN, 3 if second < 400 else NAN, 3 + noise[second]]), second, second, 1.0)
+        take(channels, np.array([*noisy, NAN, 3 if second < 400 else NAN, 3 + noise[second]]), second, second, 1.0)
         if second == 0:
-            assert channels.unread == 1
-    assert (channels.oldest, channels.frozen, channels.stuck[1]) == ((403, 2), (13, 0), 3)
-    channels = Channels(3, (1, 9))
+            assert channels.found.unread == 1
+    assert (channels.oldest(), channels.found.frozen(), channels.found.stuck[1]) == ((403, 2), (13, 0), 3)
+    channels = Channels(3, (1, 9), Survey())
     for second, values in enumerate([[3, 3, 3]] * 5 + [[3, 3.1, 3.1]] * 2):
-        channels.take(np.array(values, dtype=float), second, second, 1.0)
-    assert (channels.stuck, channels.still) == ((6, 0), (6 / 2.5, 0))
+        take(channels, np.array(values, dtype=float), second, second, 1.0)
+    assert (channels.found.stuck(), channels.found.still()) == ((6, 0), (6 / 2.5, 0))
