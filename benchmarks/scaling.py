@@ -42,6 +42,14 @@ def read(path, _):
     return lambda: hal.read_log(path)
 
 
+def replay(path, _):
+    def work():
+        with tempfile.TemporaryDirectory() as folder:
+            bms.replay(path, cell=cells.load(), out=Path(folder) / "run")
+
+    return work
+
+
 def write_log(rows, path):
     step = np.arange(rows)
     current_a = np.where(step // 50 % 2, -1.5, 1.25)
@@ -71,7 +79,7 @@ def peak_mb():
 if sys.argv[1:]:
     name, *size = json.loads(sys.argv[1])
     if name != "read":
-        globals()[name](100, 1)()  # loads the kernels
+        (run if name == "replay" else globals()[name])(100, 1)()  # loads the kernels
     work, start = globals()[name](*size), time.perf_counter()
     work()
     print(json.dumps([time.perf_counter() - start, peak_mb()]))
@@ -85,6 +93,7 @@ with tempfile.TemporaryDirectory() as scratch:
         ("A run of 96 cells, 10,000 then 100,000 ticks", ("run", 10**4, 96), ("run", 10**5, 96), 1.25),
         ("A run of 2,000 ticks, 100 then 1,000 cells", ("run", 2000, 100), ("run", 2000, 1000), 11),
         ("Reading 1 then 10 million rows", ("read", logs[0], 0), ("read", logs[1], 0), 11),
+        ("Replaying 1 then 10 million rows", ("replay", logs[0], 0), ("replay", logs[1], 0), 11),
     ]
     rows, holds = [], True
     for what, small, large, most_memory in pairs:

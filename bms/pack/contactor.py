@@ -21,7 +21,7 @@ class ContactorSettings(Settings):
     precharge_s: Seconds = Field(default=0.5, ge=0)
 
 
-_CONTACTOR = {State.PRECHARGE: Contactor.PRECHARGE, State.RUN: Contactor.CLOSED}
+_CONTACTOR = dict.fromkeys(State, Contactor.OPEN) | {State.PRECHARGE: Contactor.PRECHARGE, State.RUN: Contactor.CLOSED}
 _NO_CURRENT = Setpoint()
 
 
@@ -34,6 +34,7 @@ class StateMachine:
         # For a simulated pack under someone else's BMS: its contactor is in series with ours, and ours may only watch.
         self.held_open, self.obeys_trips = False, True
         self.precharge_s = settings.precharge_s if has_contactor else 0.0
+        self._command = Command()  # the last, which most often serves again
         self._settled_a, self._since_s = capacity_ah / 5, math.nan
 
     def time_in(self, state: State, time_s: float) -> float:
@@ -49,8 +50,11 @@ class StateMachine:
 
     def admit(self, setpoint: Setpoint | None) -> Command:
         """The command for this state. Only in `run` does a setpoint get through."""
-        self.told = Contactor.OPEN if self.held_open else _CONTACTOR.get(self.state, Contactor.OPEN)
-        return Command(setpoint if setpoint is not None and self.told is Contactor.CLOSED else _NO_CURRENT, self.told)
+        self.told = Contactor.OPEN if self.held_open else _CONTACTOR[self.state]
+        admitted = setpoint if setpoint is not None and self.told is Contactor.CLOSED else _NO_CURRENT
+        if admitted is not self._command.setpoint or self.told is not self._command.contactor:
+            self._command = Command(admitted, self.told)
+        return self._command
 
     def _next(self, sensors: Sensors, close_requested: bool, tripped: bool) -> State:
         if tripped:

@@ -23,7 +23,7 @@ Strategy = PathLike | type[Estimator]
 Tuning = Mapping[str, Mapping[str, Any]]  # by the estimator's name
 MIXED = "mixed"
 _HEALTH = "default"
-_MOST_BOUND = 16  # lengths of block that an estimator is kept ready for
+_BLOCKS_BOUND = 16  # an estimator is kept ready for each number of rows, up to the memory of this many full blocks
 
 
 def name_of(strategy: Strategy) -> str:
@@ -110,7 +110,7 @@ class EstimatorGroup:
 
     def _bind(self, sensors: Sensors) -> tuple[Callable[[], None], Floats]:
         estimator, read = cast(CompiledEstimator, self._alone), sensors.sensing
-        if len(self._bound) == _MOST_BOUND:
+        if sum(self._bound) > _BLOCKS_BOUND * sensors.most_rows:
             self._bound.clear()
         rows = [values[: sensors.rows] for values in (read.dt_s, read.current_a, read.voltage_v, read.temperature_c)]
         more_fields = len(Default.HEALTH) if isinstance(estimator, Default) else 0
@@ -200,5 +200,6 @@ class Estimation:
         """Of the sensors' rows: each shown estimate at the last, then the primary's and `default`'s `results`."""
         inputs.interval_s(sensors.now.dt_s)
         groups = self.groups
-        estimates = [group.take(sensors) for group in groups.values()][: len(self.shown)]
+        estimates = [group.take(sensors) for group in groups.values()]
+        del estimates[len(self.shown) :]
         return estimates, groups[self.shown[0]].results, groups[_HEALTH].results

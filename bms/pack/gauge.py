@@ -3,6 +3,8 @@
 import math
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from bms.pack.kernels.times import time_left_s
 from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.support.arrays import Floats
+from cells.support.jit import bound
 from hal import BenchInfo
 
 _LOAD_MEMORY_S, _FORECAST_EVERY_S = 60.0, 10.0
@@ -24,7 +27,7 @@ class Gauge:
     def __init__(self, cell: Cell, bench: BenchInfo, health: Health) -> None:
         self._health, self.capacity_ah, self._parallel = health, cell.capacity_ah * bench.parallel, bench.parallel
         self.area_v = np.r_[0.0, np.cumsum(cell.ocv_v((np.arange(200) + 0.5) / 200)) / 200]
-        self._limits = cell.limits
+        self._limits, self._soc, self._load = cell.limits, np.full(bench.series, 0.5), np.array([1.0, 0.0])
         self._marks = deque([(0.0, 0.0)])  # `watched_s` and `drawn_as`, at each of the last minute's forecasts
         self._forecast_s, self._end_s, self._discharging = -math.inf, math.nan, True
 
@@ -36,7 +39,7 @@ class Gauge:
         """To empty and to full, at the last minute's mean current. Each is NaN unless that current leads there."""
         time_s = sensors.now.time_s
         if time_s >= self._forecast_s + _FORECAST_EVERY_S:
-            times_s, row = sensors.sensing.moments["time_s"][: sensors.rows].tolist(), -1
+            times_s, row = sensors.times_and_currents[: sensors.rows, 0].tolist(), -1
             while (row := bisect_left(times_s, self._forecast_s + _FORECAST_EVERY_S, row + 1)) < len(times_s):
                 self._forecast_s, mean_a = times_s[row], self._mean_a(sensors.moments[row])
                 if row == len(times_s) - 1:
@@ -45,11 +48,12 @@ class Gauge:
         return (left_s, math.nan) if self._discharging else (math.nan, left_s)
 
     def _forecast(self, sensors: Sensors, soc: Floats, mean_a: float) -> None:
-        health, cell_a = self._health, mean_a / self._parallel - self._health.current_offset_a()
+        cell_a = mean_a / self._parallel - self._health.current_offset_a()
         self._end_s, self._discharging = math.nan, cell_a > 0
-        if self._flows(abs(cell_a)) and sensors.up_to_date and math.isfinite(soc.sum()):
+        if self._flows(abs(cell_a)) and sensors.up_to_date and math.isfinite(sum(soc.tolist())):
             limit_v = self._limits.empty_voltage_v if self._discharging else self._limits.full_voltage_v
-            self._end_s = sensors.time_s + time_left_s(health.model, health.states, health.cells, soc, cell_a, limit_v)
+            self._soc[:], self._load[:] = soc, (cell_a, limit_v)
+            self._end_s = sensors.time_s + self._time_left_s()
 
     def _flows(self, cell_a: float) -> bool:
         """Whether this is more than the sensor's offset may be."""
@@ -66,6 +70,10 @@ class Gauge:
         marks.append((watched_s, drawn_as))
         return (drawn_as - before_as) / max(watched_s - since_s, 1e-9)
 
-    def warm_up(self) -> None:
+    @cached_property
+    def _time_left_s(self) -> Callable[[], float]:
         health = self._health
-        time_left_s(health.model, health.states, health.cells, health.states[:, 0].copy(), 1.0, 0.0)
+        return bound(time_left_s, health.model, health.states, health.cells, self._soc, self._load)
+
+    def warm_up(self) -> None:
+        self._time_left_s()

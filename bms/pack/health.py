@@ -11,7 +11,6 @@ from bms.pack.kernels import health as kernels
 from cells import Cell
 from cells.support.arrays import Floats
 from cells.support.constants import ROOM_TEMPERATURE_C
-from cells.support.jit import pinned
 from cells.support.records import new_records
 from estimators import default
 
@@ -20,7 +19,7 @@ _REFRESH_S = 10.0
 
 class Health:
     def __init__(self, cell: Cell, series: int, estimation: Estimation) -> None:
-        self.model, self._cell, self._estimation = pinned(cell.compile()), cell, estimation
+        self.model, self._cell, self._estimation = cell.compile(), cell, estimation
         self.states = np.zeros((series, len(self.model.state_scale)))
         self.cells = new_records(
             kernels.OperatingPoint,
@@ -42,7 +41,7 @@ class Health:
 
     def current_offset_a(self) -> float:
         """How much too high the current through one cell reads."""
-        return float(self._estimation.default.cell_states["offset_a"].sum()) / len(self.cells)
+        return math.fsum(self._estimation.default.cell_states["offset_a"].tolist()) / len(self.cells)
 
     def off_ocv_v(self) -> Floats:
         """How far each cell's last voltage should lie from its OCV, for its load and its hysteresis."""

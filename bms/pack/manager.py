@@ -271,9 +271,11 @@ class PackManager:
         self.power_limits.permit(connected, sensors, protection.forbidden, "under-voltage" in protection.trips)
 
     def _move_on(self) -> None:
-        # A pack that is about to trip must not be connected first.
         states = self.states
         tripped = bool(self.protection.trips) and states.obeys_trips
+        if self.close_requested and not tripped and states.state is State.RUN:
+            return
+        # A pack that is about to trip must not be connected first.
         close = self.close_requested and (
             states.state is not State.STANDBY or not states.obeys_trips or self.protection.calm()
         )

@@ -85,7 +85,8 @@ class Recorder:
             Table(groups, self._take_block),
             RunStatistics(tracks, manager.estimation.first_guess, manager.cell.limits, bench.parallel),
         )
-        self._manager, self._current = manager, manager.sensors.current
+        self._manager, self._times_and_currents = manager, manager.sensors.times_and_currents
+        self._first_moment, self._first_figures = self._times_and_currents[0], manager.assessor.figures[0]
         self._unknown = np.full(bench.series, math.nan)
         self._comparisons: list[Event] = []
         self._warnings: list[str] = []
@@ -138,14 +139,13 @@ class Recorder:
             self._check_suite.take_trace(trace)
 
     def add(self, sample: Sample, status: Status, soc_ref: Floats | None, dut_row: Sequence[float] = ()) -> None:
-        first = sample.time_s, self._current.fresh_a
-        figures: list[Sequence[float]] = [(status.soc, status.energy_wh, *status.limits)]
+        figures: list[Any] = [self._first_figures]
         if self._reports_soc:
             figures.append((sample.board_soc,))
             self._board_soc = self._board_soc if math.isnan(sample.board_soc) else sample.board_soc
         if dut_row:
             figures.append(dut_row)
-        if self._table.add(self._parts(first, sample, soc_ref, status.estimates, figures)):
+        if self._table.add(self._parts(self._first_moment, sample, soc_ref, status.estimates, figures)):
             self.flush()
         elif sample.time_s >= self._flush_due_s:
             self._flush_due_s = sample.time_s + 0.99 * _MOST_UNWRITTEN_S
@@ -155,7 +155,7 @@ class Recorder:
         """Those of a recording that the manager has just been through."""
         manager, rows = self._manager, len(samples.time_s)
         groups = (manager.estimation.groups[name] for name in manager.estimation.shown)
-        first = np.column_stack([samples.time_s, manager.sensors.sensing.moments["fresh_a"][:rows]])
+        first = self._times_and_currents[:rows]
         estimates, figures = [group.estimate(group.results) for group in groups], [manager.assessor.figures[:rows]]
         with undisturbed():
             if self._table.add_rows(self._parts(first, samples, samples.soc_ref, estimates, figures)):

@@ -2,7 +2,9 @@
 
 import copy
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from cells.cell import Cell, thermal_of
 from cells.support.arrays import Flags, Floats
 from cells.support.constants import GAS_CONSTANT_J_PER_MOL_K
 from cells.support.errors import InputError
+from cells.support.jit import bound
 from cells.support.records import Records, new_records
 from hal.bench import MOST_CELLS
 from hal.kernels import ageing, neighbours, sharing, string
@@ -48,6 +51,7 @@ class Plant:
         self._conductance_per_s = options.neighbour_w_per_k / thermal_of(cell).heat_capacity_j_per_k
         self._surroundings = _surroundings(cell, options, self.series, self.parallel, size)
         self._cell_range_a = 0.0, 0.0
+        self._tick: Callable[..., bool] | None = None
 
     @property
     def soc(self) -> Floats:
@@ -124,20 +128,11 @@ class Plant:
 
     def _apply(self, dt_s: float, setpoint: Setpoint, hold_s: float, out: Floats) -> bool:
         mode, value, max_discharge_a, max_charge_a, ceiling_v = setpoint
-        return string.tick(
-            self._model,
-            self._states,
-            self.cells,
-            self._surroundings,
-            dt_s,
-            hold_s,
-            int(mode),
-            float(value),
-            float(max_discharge_a),
-            float(max_charge_a),
-            float(ceiling_v),
-            out,
-        )
+        asked = int(mode), float(value), float(max_discharge_a), float(max_charge_a), float(ceiling_v)
+        arguments = self._model, self._states, self.cells, self._surroundings, float(dt_s), float(hold_s), *asked, out
+        if self._tick is None:  # numba would take longer to look up these types than the kernel takes for one cell
+            self._tick = cast(partial[bool], bound(string.tick, *arguments)).func
+        return self._tick(*arguments)
 
     def _mean(self, values: Floats) -> Floats:
         """Of each group."""

@@ -160,9 +160,8 @@ class Rig:
             return
         self._heard_us = (self._ticks - 1) * self.hello.period_us
         # After the watchdog, only a command to stand by is heard: a loop that wakes up must not restart the current.
-        self._watchdog_tripped &= command.contactor != Contactor.OPEN
-        if not self._watchdog_tripped:
-            self._command = command
+        if not self._watchdog_tripped or command.contactor == Contactor.OPEN:
+            self._command, self._watchdog_tripped = command, False
 
     def trip_watchdog(self) -> bool:
         """Go to the safe state. Returns whether the contactor had to be opened."""
@@ -183,9 +182,10 @@ class Rig:
         if bleeding is not self._no_bleeding or self._bleeding is not self._no_bleeding:
             self.plant.set_bleed(bleeding, self.hello.bleed_ohm)
         self._bleeding = bleeding
-        closed = contactor == Contactor.CLOSED or (self.contactor_closed and self._target.welded > 0)
+        told_to_close = contactor == Contactor.CLOSED
+        closed = told_to_close or (self.contactor_closed and self._target.welded > 0)
         segments, self._segments, period_s = self._segments, (), self.hello.period_us / 1e6
-        if segments and contactor == Contactor.CLOSED and setpoint == segments[0].setpoint:
+        if segments and told_to_close and setpoint == segments[0].setpoint:
             limited = self.plant.tick(self._behind_s, setpoint, segments[0].duration_s, self._readings)
             self._sampled_soc = self.plant.soc
             self.trace, limited_later = _follow(self.plant, segments, time_us / 1e6, self._readings)

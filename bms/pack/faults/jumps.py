@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,8 +78,7 @@ class _Jumps(ABC):
             events.append({"kind": "alert", "message": self._message.format(channel=n + 1, size=size)})
 
 
-@dataclass(slots=True)
-class _Load:
+class _Load(NamedTuple):
     """Its fields are a `Moment`'s."""
 
     time_s: float
@@ -97,7 +97,7 @@ class VoltageJumps(_Jumps):
         super().__init__(sensors, sensors.voltages, state, LEAST_V, message)
         state.low, state.high = cell.limits.min_voltage_v, cell.limits.max_voltage_v
         self._tolerance, state.max_resistance = tolerance, tolerance.max_resistance
-        self._loads, self._settled_s = deque[_Load](), -math.inf
+        self._loads, self._settled_s = deque[tuple[float, ...]](), -math.inf  # plain tuples are the quickest to make
 
     def note_loads(self, first: int, end: int) -> None:
         """From these of the sensors' rows."""
@@ -108,8 +108,8 @@ class VoltageJumps(_Jumps):
                 time_s = moment.time_s
                 if not loads and abs(moment.rate) > 0.1:  # nothing says how long this load has been on
                     self._settled_s = time_s + 60.0
-                loads.append(_Load(time_s, moment.drop_v, moment.polarisation_v, moment.drawn))
-                while len(loads) > 2 and loads[2].time_s < time_s - _LOADS_KEPT_S:
+                loads.append((time_s, moment.drop_v, moment.polarisation_v, moment.drawn))
+                while len(loads) > 2 and loads[2][0] < time_s - _LOADS_KEPT_S:
                     loads.popleft()
 
     def _rows_worth_noting(self, first: int, end: int) -> list[int]:
@@ -127,7 +127,8 @@ class VoltageJumps(_Jumps):
         if before_s < self._settled_s:
             return -math.inf, before, math.inf
         recent: list[_Load] = []
-        for load in reversed(self._loads):  # back to a sample before the reading, which may have lagged the current
+        # Back to a sample before the reading, which may have lagged the current.
+        for load in map(_Load._make, reversed(self._loads)):
             recent.append(load)
             if load.time_s < before_s:
                 break

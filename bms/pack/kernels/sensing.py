@@ -39,7 +39,7 @@ class Sensed(Struct):
 class Moment(Struct):
     """What later stages need of the pack as it was at one sample, since they may run after several."""
 
-    time_s: float
+    time_s: float  # this and the next come first, as in the record
     fresh_a: float
     held_a: float
     watched_s: float

@@ -6,7 +6,7 @@ memory as a record array.
 
 import ctypes
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -15,25 +15,31 @@ from cells.support.records import Records
 Struct = ctypes.Structure
 Declared = TypeVar("Declared", bound=type[Struct])
 
-_C_TYPES = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
+_C_TYPES: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
 
 
 def struct(declaration: Declared) -> Declared:
     """Give a `Struct` a field for each annotation: a `float`, an `int`, a `bool` or another struct. All start at 0."""
-    declaration._fields_ = [(name, _C_TYPES.get(hint, hint)) for name, hint in declaration.__annotations__.items()]
+    declaration._fields_ = [(name, _C_TYPES.get(hint, hint)) for name, hint in get_type_hints(declaration).items()]
     return declaration
 
 
 def as_records(values: Any) -> Records:
     """A struct as an array of one record, or a ctypes array of structs as one of as many."""
-    return np.frombuffer(values, _dtype(values._type_ if isinstance(values, ctypes.Array) else type(values)))
+    declaration: Any = values._type_ if isinstance(values, ctypes.Array) else type(values)
+    return np.frombuffer(values, _dtype(declaration))
 
 
 @cache
 def _dtype(declaration: Any) -> np.dtype[Any]:
-    return np.dtype(
-        [(name, _dtype(kind) if issubclass(kind, Struct) else kind) for name, kind in declaration._fields_], align=True
-    )
+    names = [name for name, _ in declaration._fields_]
+    layout: Any = {
+        "names": names,
+        "formats": [_dtype(kind) if issubclass(kind, Struct) else kind for _, kind in declaration._fields_],
+        "offsets": [getattr(declaration, name).offset for name in names],
+        "itemsize": ctypes.sizeof(declaration),
+    }
+    return np.dtype((np.record, np.dtype(layout, align=True)))
 
 
 @struct

@@ -19,8 +19,8 @@ def prepare(current: Current, cell: Cell, bench: BenchInfo) -> None:
     current.fresh_a = current.held_a = current.seen_s = current.error_a = math.nan
 
 
-def expect(current: Current, command: Command, voltages: Channels) -> None:
-    """Note the command that the next sample will show."""
+def expect(current: Current, command: Command, voltages: Channels) -> bool:
+    """Note the command that the next sample will show. Returns whether what it causes depends on the voltages."""
     mode, value, max_discharge_a, max_charge_a, ceiling_v = command.setpoint
     holds = mode is Mode.VOLTAGE
     current.may_charge, current.hold_v = max_charge_a > 0, value if holds else math.nan
@@ -35,3 +35,4 @@ def expect(current: Current, command: Command, voltages: Channels) -> None:
     else:
         asked_a = value / float(voltages.held.sum()) if mode is Mode.POWER else value
         current.commanded_a = min(max(asked_a, -max_charge_a), max_discharge_a)
+    return mode is Mode.POWER or (value < 0 and ceiling_v < math.inf)

@@ -1,6 +1,7 @@
 """What the pack's sensors last said, how long ago, and whether they follow the load."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class Sensors:
         self.last_seen_open = False  # by the contactor's feedback, which a sample may lack
         self.charge_allowed = self.discharge_allowed = True  # by a board's own switches
         self.board_soc = math.nan  # this sample's, only to be shown
+        self._command: Command | None = None
+        self._by_voltage = False
         self.rows, self.most_rows = 1, 1 + _VALUES_IN_A_BLOCK // (8 + bench.series + bench.sensors)
         self.moments = (Moment * self.most_rows)()
         by_cell = "read_voltage_v", "read_bleed_a", "current_a", "voltage_v", "temperature_c"
@@ -69,6 +72,11 @@ class Sensors:
     def time_s(self) -> float:
         return self.now.time_s
 
+    @cached_property
+    def times_and_currents(self) -> Floats:
+        """A view of `moments`, with a column for each."""
+        return self.sensing.moments.view(float).reshape(self.most_rows, -1)[:, :2]
+
     @property
     def complete(self) -> bool:
         return self.now.complete
@@ -84,7 +92,9 @@ class Sensors:
 
     def expect(self, command: Command) -> None:
         """Note the command that the next sample will show."""
-        current.expect(self.current, command, self.voltages)
+        # What a command should cause stays the same, unless the voltage has a say in it.
+        if command is not self._command or self._by_voltage:
+            self._command, self._by_voltage = command, current.expect(self.current, command, self.voltages)
 
     def receive(self, sample: Sample) -> None:
         """Have it wait to be taken in."""

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from bms.pack.faults.monitor import Rule, RuleSettings
@@ -309,3 +310,22 @@ def test_a_mild_overload_adds_up_too_and_no_reading_counts_for_longer_than_the_d
 @pytest.mark.parametrize(("other_a", "pulses"), [(-2.5, 19), (-5, 8), (-50, 8)])
 def test_a_current_the_other_way_cools_by_what_it_lacks_of_its_own_level_and_never_heats(other_a, pulses):
     assert fuse(opposite_a=5).samples_to_trip([15, other_a] * 99) == 2 * pulses - 1
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"latch": False}, {"i2t": True}, {"under_load": True}, {"warn": None}, {"hysteresis": 0}]
+)
+def test_a_reading_that_the_kernel_holds_back_as_quiet_would_have_changed_nothing(keys):
+    every, screened, random, held_back = Watch(**keys), Watch(**keys), np.random.default_rng(0), 0
+    watch = screened.protection.watches[0]
+    for value in random.choice([0, 7, 7.5, 8, 8.5, 9, 9.5, 10, 12, math.nan, -math.inf], 300).tolist():
+        for loaded in random.random(random.integers(1, 15)) < 0.8:
+            every.feed(value, loaded=loaded)
+            if value > watch.quiet_to or not (math.isnan(watch.quiet_from) or value >= watch.quiet_from):
+                screened.feed(value, loaded=loaded)
+            else:
+                held_back += screened.tripped or screened.warned
+            assert screened.events == every.events
+        if random.random() < 0.3:
+            assert screened.reset().events == every.reset().events
+    assert held_back > 30
