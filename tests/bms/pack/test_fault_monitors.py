@@ -318,7 +318,7 @@ def test_a_current_the_other_way_cools_by_what_it_lacks_of_its_own_level_and_nev
 def test_a_reading_that_the_kernel_holds_back_as_quiet_would_have_changed_nothing(keys):
     every, screened, random, held_back = Watch(**keys), Watch(**keys), np.random.default_rng(0), 0
     watch = screened.protection.watches[0]
-    for value in random.choice([0, 7, 7.5, 8, 8.5, 9, 9.5, 10, 12, math.nan, -math.inf], 300).tolist():
+    for value in random.choice([0, 7, 7.5, 8, 8.5, 9, 9.5, 10, 12, math.nan, -math.inf], 600).tolist():
         for loaded in random.random(random.integers(1, 15)) < 0.8:
             every.feed(value, loaded=loaded)
             if value > watch.quiet_to or not (math.isnan(watch.quiet_from) or value >= watch.quiet_from):
