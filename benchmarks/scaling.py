@@ -52,7 +52,7 @@ def replay(path, _):
 
 def write_log(rows, path):
     step = np.arange(rows)
-    current_a = np.where(step // 50 % 2, -1.5, 1.25)
+    current_a = np.where(step // 50 % 2, -1.5, 1.5)
     columns = {
         "Test Time (s)": step / 10,
         "Current (A)": current_a,

@@ -313,7 +313,8 @@ def test_a_current_the_other_way_cools_by_what_it_lacks_of_its_own_level_and_nev
 
 
 @pytest.mark.parametrize(
-    "keys", [{}, {"latch": False}, {"i2t": True}, {"under_load": True}, {"warn": None}, {"hysteresis": 0}]
+    "keys",
+    [{}, {"latch": False}, {"i2t": True, "opposite_a": 10}, {"under_load": True}, {"warn": None}, {"hysteresis": 0}],
 )
 def test_a_reading_that_the_kernel_holds_back_as_quiet_would_have_changed_nothing(keys):
     every, screened, random, held_back = Watch(**keys), Watch(**keys), np.random.default_rng(0), 0
