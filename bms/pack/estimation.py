@@ -161,14 +161,17 @@ class Estimation:
             mixed = [name_of(by_cell[n]) if n in by_cell else each for n, each in enumerate(usual, start=1)]
             self._line_ups = {MIXED: mixed, **self._line_ups}
         self.shown = list(self._line_ups)
-        self._line_ups.setdefault(_HEALTH, [_HEALTH] * series)
+        # A user's class may have the same name, and need not give what health needs.
+        self._health = _HEALTH if self._strategies[_HEALTH] == _HEALTH else f"{_HEALTH}, for health"
+        self._strategies[self._health] = _HEALTH
+        self._line_ups.setdefault(self._health, [self._health] * series)
         with located("initial_soc"):
             self.first_guess = inputs.first_guess(initial_soc, series)
         self.groups = {name: self.new_group(name, self.first_guess) for name in self._line_ups}
 
     @property
     def default(self) -> Default:
-        return cast(Default, self.groups[_HEALTH].members[_HEALTH][0])
+        return cast(Default, self.groups[self._health].members[self._health][0])
 
     def new_group(self, name: str, guesses: Floats) -> EstimatorGroup:
         return EstimatorGroup(self._cell, self._line_ups[name], self._strategies, guesses, self._tuning)
@@ -202,4 +205,4 @@ class Estimation:
         groups = self.groups
         estimates = [group.take(sensors) for group in groups.values()]
         del estimates[len(self.shown) :]
-        return estimates, groups[self.shown[0]].results, groups[_HEALTH].results
+        return estimates, groups[self.shown[0]].results, groups[self._health].results

@@ -189,7 +189,7 @@ class PackManager:
             self.assessor.take(primary, default, 0, last)
         self._permit()
         self.assessor.take(primary, default, last, last + 1)
-        self.health.age(now.dt_s)
+        self.health.age(float(sensors.sensing.dt_s[: last + 1].sum()) if last else now.dt_s)
         self.diagnosis.take(sensors, self.events)
         self.misfit.take(self.events)
         volts, heat, figures = sensors.voltages, sensors.temperatures, self.assessor.figures[last].tolist()

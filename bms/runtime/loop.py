@@ -88,12 +88,15 @@ class Loop:
 
     def _take_block(self, samples: Samples) -> None:
         manager, first = self._manager, 0
-        for status in observe_block(manager, samples):
-            self._time_s, self._times_left_s = status.time_s, (status.time_to_empty_s, status.time_to_full_s)
-            self._controller.decide(status)
-            if manager.events:
-                self._tell([])
-            self._recorder.add_block(samples.part(slice(first, first := first + manager.sensors.rows)))
+        statuses = observe_block(manager, samples)
+        while first < len(samples.time_s):
+            with undisturbed():  # or a trip would be recorded without its samples, and at an earlier time
+                status = next(statuses)
+                self._time_s, self._times_left_s = status.time_s, (status.time_to_empty_s, status.time_to_full_s)
+                self._controller.decide(status)
+                if manager.events:
+                    self._tell([])
+                self._recorder.add_block(samples.part(slice(first, first := first + manager.sensors.rows)))
         self._viewer.show(status, lambda: self._controller.progress)
 
     def _tick(self, sample: Sample) -> None:

@@ -43,12 +43,12 @@ class Supervisor:
         welded.value = bool(closed) and told is Contactor.OPEN
         left_open.value = closed is False and told is Contactor.CLOSED
         precharging.value = self._states.time_in(State.PRECHARGE, sample.time_s)
-        self._own.waiting, self._own.end = 0, 1
+        self._own.waiting, self._own.end, self._own.resuming = 0, 1, False  # an interrupt may have left it resuming
 
     def receive_block(self, samples: Samples) -> None:
         """Of a recording, which has no flags and takes no commands."""
         self._sensors.receive_block(samples)
-        self._own.waiting, self._own.end = 0, len(samples.time_s)
+        self._own.waiting, self._own.end, self._own.resuming = 0, len(samples.time_s), False
 
     def take(self, events: list[Event], until_s: float = -math.inf, judging: bool = True) -> None:
         """Take in the samples that wait, up to the first that has an event or is not before `until_s`.

@@ -11,6 +11,7 @@ from bms.pack.sensing import current, response
 from bms.pack.sensing.channels import Channels
 from cells import Cell
 from cells.support.arrays import Floats
+from cells.support.errors import InputError
 from cells.support.jit import pinned
 from hal import BenchInfo, Command, Sample
 from hal.messages import Samples
@@ -48,7 +49,7 @@ class Sensors:
         self.charge_allowed = self.discharge_allowed = True  # by a board's own switches
         self.board_soc = math.nan  # this sample's, only to be shown
         self._command: Command | None = None
-        self._by_voltage = False
+        self._by_voltage, self._counts = False, (bench.series, bench.sensors)
         self.rows, self.most_rows = 1, 1 + _VALUES_IN_A_BLOCK // (8 + bench.series + bench.sensors)
         self.moments = (Moment * self.most_rows)()
         by_cell = "read_voltage_v", "read_bleed_a", "current_a", "voltage_v", "temperature_c"
@@ -98,6 +99,15 @@ class Sensors:
 
     def receive(self, sample: Sample) -> None:
         """Have it wait to be taken in."""
+        # Storing would copy a single reading to every channel, so that unmeasured cells would look healthy.
+        counts, bleed_a = (len(sample.voltage_v), len(sample.temperature_c)), sample.bleed_a
+        if counts != self._counts or (bleed_a is not None and len(bleed_a) != counts[0]):
+            raise InputError(
+                "a sample must have {} voltages, {} temperatures, and no bleed current or one for each cell. This one "
+                "has {} voltages and {} temperatures. Give NaN for a reading that is missing.".format(
+                    *self._counts, *counts
+                )
+            )
         self._store(0, sample)
         self.contactor_closed, self.board_soc = sample.contactor_closed, sample.board_soc
         if sample.contactor_closed is not None:

@@ -1,6 +1,7 @@
 """A replay in blocks of any size gives what it gives sample by sample."""
 
 import json
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import estimators
 import hal
 from bms.pack.estimation import Estimation
 from bms.pack.manager import PackManager
+from estimators.default import Default
 
 CELL = cells.load("nca-18650")
 
@@ -97,3 +99,37 @@ def test_an_estimator_in_python_that_fails_leaves_every_sample_before_it(tmp_pat
     with pytest.raises(ZeroDivisionError) as failure:
         bms.replay(healthy_log(1, 100), cell=CELL, estimator=Failing)
     assert failure.value.result.summary["samples"] == 50
+
+
+def test_ctrl_c_leaves_a_trip_at_its_own_time_and_with_its_samples(monkeypatch):
+    log, estimate = healthy_log(1), PackManager.estimate
+    log.temperature_c[500:] = 90
+
+    def interrupted(manager):
+        if manager.protection.trips:
+            signal.raise_signal(signal.SIGINT)
+        return estimate(manager)
+
+    whole = next(event for event in bms.replay(log, cell=CELL).events if event["kind"] == "trip")
+    monkeypatch.setattr(PackManager, "estimate", interrupted)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        bms.replay(log, cell=CELL)
+    result = stopped.value.result
+    assert (whole in result.events, result.samples["time_s"][-1]) == (True, whole["time_s"])
+
+
+def test_a_users_class_named_default_does_not_stand_in_for_ours():
+    class default(Default):
+        def step(self, *readings):
+            return super().step(*readings)
+
+    log = healthy_log(1, 50)
+    ours, theirs = (bms.replay(log, cell=CELL, estimator=each).samples["energy_wh"] for each in ("default", default))
+    assert theirs == pytest.approx(ours)
+
+
+@pytest.mark.parametrize(("volts", "temperatures", "bleeds"), [(1, 2, 3), (3, 1, 3), (3, 2, 1), (4, 2, 4)])
+def test_a_sample_with_too_few_readings_is_not_spread_over_the_pack(volts, temperatures, bleeds):
+    manager = PackManager(CELL, hal.BenchInfo("mine", 3, sensors=2))
+    with pytest.raises(cells.InputError, match="must have 3 voltages, 2 temperatures"):
+        manager.observe(hal.Sample(0.0, 0.0, np.full(volts, 3.7), np.full(temperatures, 25.0), np.zeros(bleeds)))
