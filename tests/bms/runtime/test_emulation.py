@@ -168,6 +168,27 @@ def test_its_contactor_stops_the_current_and_a_later_flag_is_waited_for(against)
     assert "would have tripped: over-voltage" in " ".join(result.summary["warnings"])
 
 
+def test_a_slow_dut_does_not_pass_because_the_simulation_stalled(against):
+    heard_s, stalls = [], [1.5]
+
+    def answer(heard):
+        heard_s.extend([time.monotonic()] * (heard["Cell2"] > 4.2))
+        return {"Alarm": bool(heard_s) and heard_s[-1] > heard_s[0] + 0.8}
+
+    def stall(status):
+        time.sleep(stalls.pop() if status.highest_v > 4.2 and stalls else 0)
+        return False
+
+    checks = [{"dut": "raises", "flag": "alarm", "within": 0.5}]
+    result = against(answer, [scenarios.Rest("3 s", until=stall)], checks, [TOO_HIGH], watch_only=True)
+    raised = events_of(result, "dut")[-1]
+    assert (result.status, raised["flag"], raised["time_s"] + raised["late_s"] > 1.8) == ("failed", "alarm", True)
+    assert ("bench" in events_of(result, "note")[0], result.summary["emulation"]["behind_max_ms"] > 1400) == (
+        True,
+        True,
+    )
+
+
 def test_watching_lets_the_current_go_on_and_still_tells_the_dut_of_the_trip(against):
     told = []
     result = against(
