@@ -50,6 +50,7 @@ nav:
       - embedded.md
   - Reference:
       - running.md
+      - live.md
       - scenarios.md
       - scripts.md
       - simulation.md

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bms.cli import bench_check, exporting, files, running, serving, studies
+from bms.cli import bench_check, exporting, files, running, serving, studies, viewing
 
 app = typer.Typer(
     help="A battery management system emulator.\n\nTry: bms run udds --realistic",
@@ -17,6 +17,7 @@ app = typer.Typer(
 app.command()(running.run)
 app.command()(running.replay)
 app.command()(running.monitor)
+app.command()(viewing.view)
 app.command()(serving.serve)
 app.command("check-bench")(bench_check.check_bench)
 app.command()(files.fit)

@@ -48,6 +48,9 @@ State = Annotated[Path | None, Option(metavar="FILE", help="Go on from this stat
 ResetTrips = Annotated[bool, Option("--reset-trips", help="Clear the latched trips that the state file holds.")]
 Arm = Annotated[bool, Option("--arm", help="Allow current on a real bench, and frames on a real link.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder.  [default: runs/NAME-TIME]")]
+Live = Annotated[
+    bool, Option("--live", help="Show it in the browser as it goes, at the address that is printed first.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
 Emulate = Annotated[
     str | None, Option(metavar="DEVICE", help="Appear on a link as jbd, daly, jk, or the device of a bench file.")

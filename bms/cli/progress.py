@@ -5,7 +5,7 @@ from typing import Self
 from bms.cli.activity import Activity
 from bms.cli.terminal import say
 from bms.pack.manager import PackManager, Status
-from bms.record.wording import clock, number
+from bms.record.wording import NOT_KNOWN, clock, number, soc_is_known
 from cells.support.events import Event
 from hal import Bench
 
@@ -39,7 +39,8 @@ class ProgressBar:
         self._activity.__exit__()
 
     def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
-        now = f"{clock(status.time_s)}  {number(status.current_a, 'z6.2f')} A  SOC {number(100 * status.soc, '.0f')} %"
+        soc = f"{number(100 * status.soc, '.0f')} %" if soc_is_known(status.estimates[0].soc_std) else NOT_KNOWN
+        now = f"{clock(status.time_s)}  {number(status.current_a, 'z6.2f')} A  SOC {soc}"
         self._activity.doing(f"{now}  {doing}", done)
 
     def tell(self, time_s: float, event: Event) -> None:

@@ -39,6 +39,7 @@ def run(
     ] = None,
     watch_only: options.WatchOnly = False,
     as_json: options.Json = False,
+    live: options.Live = False,
 ) -> None:
     """Drive a scenario on a simulated or real bench.
 
@@ -75,7 +76,8 @@ def run(
             keywords = recorded.filled({**session.options(script.name, bar), "start_soc": start, "junit": junit}, out)
             return bms.run(script, opened, cell=chosen or cells.load(), **keywords, **emulating)
 
-    conclude(start_run, as_json)
+    with session.watched(live, as_json, script.name, resume):
+        conclude(start_run, as_json)
 
 
 def replay(
@@ -97,6 +99,7 @@ def replay(
     positive: options.Positive = None,
     sheet: options.Sheet = None,
     as_json: options.Json = False,
+    live: options.Live = False,
 ) -> None:
     """Run the pack manager over a recorded file.
 
@@ -120,7 +123,8 @@ def replay(
         with ProgressBar() as bar:
             return bms.replay(recorded, cell=chosen, parallel=parallel, **session.options(log.stem, bar))
 
-    conclude(start_replay, as_json)
+    with session.watched(live, as_json, log.stem):
+        conclude(start_replay, as_json)
 
 
 def monitor(
@@ -140,6 +144,7 @@ def monitor(
     arm: options.Arm = False,
     out: options.Out = None,
     as_json: options.Json = False,
+    live: options.Live = False,
 ) -> None:
     """Watch and record a live bench, commanding nothing.
 
@@ -149,7 +154,7 @@ def monitor(
     """
     import bms
     import cells
-    from bms.cli.live_view import LiveView
+    from bms.cli.monitor_screen import MonitorScreen
     from bms.cli.session import Session, conclude
     from bms.cli.terminal import say
     from bms.runtime.setup import open_to_watch
@@ -174,7 +179,8 @@ def monitor(
         say(f"Waiting {f'for up to {lasting}' if lasting else 'until Ctrl-C'}: {cause}", "yellow")
 
     def start_monitor() -> "bms.Result":
-        with open_to_watch(bench, chosen, patience_s, tell_waiting, **keys) as opened, LiveView() as view:
+        with open_to_watch(bench, chosen, patience_s, tell_waiting, **keys) as opened, MonitorScreen() as view:
             return bms.monitor(opened, cell=chosen, duration=lasting, **session.options("monitor", view))
 
-    conclude(start_monitor, as_json)
+    with session.watched(live, as_json, "monitor"):
+        conclude(start_monitor, as_json)

@@ -1,7 +1,9 @@
 """What the commands that start the loop have in common."""
 
 import gc
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -62,6 +64,21 @@ class Session:
         if folder and not (restarts and folder.is_dir()):
             require_unused(folder)
 
+    @contextmanager
+    def watched(self, live: bool, as_json: bool, name: str, resumed: Path | None = None) -> Iterator[None]:
+        """If `live`, the run's folder is served meanwhile, and the address is printed first."""
+        with ExitStack() as stack:
+            if live:
+                from bms.report.live.process import live_view
+
+                url = stack.enter_context(live_view(resumed or self._chosen_folder(name)))
+                print(url, file=sys.stderr if as_json else sys.stdout, flush=True)
+            yield
+
+    def _chosen_folder(self, name: str) -> Path:
+        self._folder = self._folder or fresh_folder(name)
+        return self._folder
+
     def options(self, name: str, viewer: Viewer) -> Options:
         return Options(
             estimator=self._estimators,
@@ -71,7 +88,7 @@ class Session:
             state=self._state,
             reset_trips=self._reset_trips,
             arm=self._arm,
-            out=self._folder or fresh_folder(name),
+            out=self._chosen_folder(name),
             viewer=viewer,
         )
 

@@ -23,6 +23,7 @@ from cells.support.files import PathLike, read_text, write_atomically
 
 SAMPLES, EVENTS, SUMMARY, REPORT = "samples.csv", "events.jsonl", "summary.json", "report.html"
 PROGRESS = "progress.jsonl"  # only until a run on a real bench has its verdict
+STATUS = "status.json"  # only until a run has ended
 FORMAT = 1
 
 
@@ -34,6 +35,15 @@ def fresh_folder(name: str, parent: Path = Path("runs")) -> Path:
     """A path for a run that was given none. It does not exist yet."""
     stem = f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40].lower() or 'run'}-{datetime.now():%Y%m%d-%H%M%S}"
     return next(path for n in count(1) if not (path := parent / (stem if n == 1 else f"{stem}-{n}")).exists())
+
+
+def latest_record(folder: Path) -> Path:
+    """The folder itself, or the last of those that a monitor has made inside it at its restarts."""
+    written_s = {}
+    for each in (folder, *folder.glob("monitor-[0-9]*")):
+        with suppress(OSError):  # by the files, since a name has the local time, which may go back
+            written_s[each] = (each / SUMMARY).stat().st_mtime_ns
+    return max(written_s, key=lambda each: (each != folder, written_s[each]), default=folder)
 
 
 def has_files(folder: PathLike) -> bool:
@@ -66,6 +76,7 @@ class RunFolder:
     def __init__(self, path: PathLike, columns: Sequence[str]) -> None:
         self.path, self._width = Path(path), len(columns)
         self._progress: io.FileIO | None = None
+        self._status: io.FileIO | None = None
         header = io.StringIO()
         csv.writer(header, lineterminator="\n").writerow(columns)
         self._open(header.getvalue().encode())
@@ -104,8 +115,22 @@ class RunFolder:
         with self._writing(SUMMARY):
             write_atomically(self.path / SUMMARY, to_json(summary, indent=2) + "\n")
 
+    def write_status(self, status: Mapping[str, Any]) -> None:
+        """In place, since a new file twice a second would wear an SD card out. It is no part of the record."""
+        with suppress(OSError):
+            self._status = self._status or io.FileIO(self.path / STATUS, "w")
+            longest = self._status.tell()
+            self._status.seek(0)
+            self._status.write(to_json(status).encode().ljust(longest))
+
+    def drop_status(self) -> None:
+        if self._status:
+            self._status.close()
+        with suppress(OSError):
+            (self.path / STATUS).unlink()
+
     def close(self) -> None:
-        for file in filter(None, (self._samples, self._events, self._progress)):
+        for file in filter(None, (self._samples, self._events, self._progress, self._status)):
             file.close()
 
     def _open(self, header: bytes) -> None:
@@ -169,6 +194,15 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if version != FORMAT:
         raise InputError(f"{folder} has format {version}, and this release reads up to {FORMAT}. Upgrade bms-emulator.")
     return dict(summary)
+
+
+def read_status(folder: Path) -> dict[str, Any] | None:
+    """What a run has found so far. None if it has not said, or is saying it at this moment."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        text = (folder / STATUS).read_bytes()
+        if text == (folder / STATUS).read_bytes() and (status := json.loads(text))["format"] == FORMAT:
+            return dict(status)
+    return None
 
 
 def read_events(folder: Path) -> Iterator[Event]:

@@ -1,6 +1,7 @@
 """Keeps the record of one run, in a folder or in memory."""
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -30,6 +31,7 @@ from scenarios.check_suite import CheckSuite
 
 _MOST_NOTICES = 100  # in the summary; events.jsonl has them all
 _DISK_PATIENCE_S = 30.0
+_STATUS_EVERY_S = 0.4  # of wall time, and a little less than the longest wait between two flushes
 _MOST_UNWRITTEN_S = 0.1  # of a real bench's time: what a kill can keep from a resumed run's count
 
 
@@ -95,6 +97,8 @@ class Recorder:
         self._blocks: list[Floats] = []
         self._events: list[Event] = []
         self._last_row = np.empty(0)
+        self.so_far: Callable[[], Mapping[str, Any]] | None = None  # what the loop adds to the status
+        self._status_due_s = 0.0
         self._folder = open_folder(columns) if open_folder else None
 
     def begin(self) -> None:
@@ -199,6 +203,10 @@ class Recorder:
                 self._disk.submit(self._folder.sync)
             if self._state_file:
                 self._state_file.keep_up(self._disk)
+            if self._folder and self.so_far and time.monotonic() >= self._status_due_s:
+                self._status_due_s = time.monotonic() + _STATUS_EVERY_S
+                status = {**self._findings(), **self.so_far()}
+                self._disk.submit(partial(self._folder.write_status, status))
         if self._disk.stalled_s > _DISK_PATIENCE_S:
             raise _stalled()
 
@@ -220,8 +228,9 @@ class Recorder:
                 if self._folder:
                     self._disk.submit(partial(self._folder.write_summary, summary))
         if self._folder:
-            with suppress(RecordError):
-                self._disk.submit(self._folder.close)
+            for last_job in (self._folder.drop_status, self._folder.close):
+                with suppress(RecordError):
+                    self._disk.submit(last_job)
             with suppress(RecordError):  # an earlier write's error must not cut short the wait for the summary
                 self._drain()
             path = self._folder.path
@@ -258,17 +267,17 @@ class Recorder:
         self._statistics.add(block)
 
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
+        first = {"format": FORMAT, "version": version("bms-emulator"), "status": outcome.value, "reason": reason}
+        return {**first, **self._findings(), **self._heading}
+
+    def _findings(self) -> dict[str, Any]:
         unsaved = self._state_file.warnings if self._state_file else []
         return {
             "format": FORMAT,
-            "version": version("bms-emulator"),
-            "status": outcome.value,
-            "reason": reason,
             "samples": self._table.rows,
             **self._statistics.figures(),
             **({"final_board_soc": self._board_soc} if math.isfinite(self._board_soc) else {}),
-            "faults": self._faults,
-            "comparisons": self._comparisons,
+            "faults": self._faults.copy(),
+            "comparisons": self._comparisons.copy(),
             "warnings": [*self._warnings, *self._statistics.warnings(), *unsaved],
-            **self._heading,
         }

@@ -7,12 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 from bms.record.folder import EVENTS, SAMPLES, RunFolder, read_events, to_json
+from bms.record.line_file import whole_lines_end
 from bms.record.result import Outcome
 from cells.support.errors import InputError
 from cells.support.events import Event
 from cells.support.files import PathLike
-
-_PIECE = 2**16
 
 
 class ContinuedFolder(RunFolder):
@@ -46,7 +45,7 @@ class RepeatedFolder(ContinuedFolder):
         super().__init__(path, columns)
         self._recorded = Counter(map(to_json, read_events(self.path)))
         first = self._samples.tell()
-        self._left = _whole_lines_end(self._samples) - first  # in bytes, of the rows yet to be repeated
+        self._left = whole_lines_end(self._samples) - first  # in bytes, of the rows yet to be repeated
         self._samples.seek(first)
 
     @property
@@ -69,6 +68,14 @@ class RepeatedFolder(ContinuedFolder):
             super().write_summary(summary)
         elif summary["status"] not in (Outcome.RUNNING, Outcome.INTERRUPTED, Outcome.ERROR):
             self._refuse()
+
+    def write_status(self, status: Mapping[str, Any]) -> None:
+        if self.caught_up:
+            super().write_status(status)
+
+    def drop_status(self) -> None:
+        if self.caught_up:
+            super().drop_status()
 
     def _append(self, file: io.FileIO, data: bytes) -> None:
         if file is self._samples and self._left and not self._differs:
@@ -93,16 +100,6 @@ class RepeatedFolder(ContinuedFolder):
         )
 
 
-def _whole_lines_end(file: io.FileIO) -> int:
-    end = file.seek(0, os.SEEK_END)
-    while end:
-        start = file.seek(max(end - _PIECE, 0))
-        if (found := file.read(end - start).rfind(b"\n")) >= 0:
-            return start + found + 1
-        end = start
-    return 0
-
-
 def _cut_last_part_line(file: io.FileIO) -> None:
     """A kill may have left half a line."""
-    file.seek(file.truncate(_whole_lines_end(file)))
+    file.seek(file.truncate(whole_lines_end(file)))

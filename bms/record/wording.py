@@ -9,8 +9,12 @@ from cells.support.events import Event
 from scenarios.script import figure_text
 
 Summary = Mapping[str, Any]
+Health = Mapping[str, Any]  # as a summary has it
 
 _POOR_MODEL_MV, _MOST_FIGURES = 60.0, 40
+_MOST_SOC_STD = 0.1  # with more, ±3σ covers over half of the range
+_MOST_HEALTH_STD = 0.1
+NOT_KNOWN, TOO_LITTLE_DATA = "not yet known", "too little data"
 _ALIKE_V = 0.005  # voltage sensors differ by about this
 VERDICTS = {
     "done": "Done",
@@ -47,13 +51,42 @@ def clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
 
-def span(values: Sequence[float | None], style: str, unit: str, scale: float = 1.0) -> str:
+def span(values: Iterable[float | None], style: str, unit: str, scale: float = 1.0) -> str:
     """The one value, or the range of several."""
     known = [scale * value for value in values if value is not None and math.isfinite(value)]
     if not known:
         return "-"
     low, high = format(min(known), style), format(max(known), style)
     return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def _widest(stds: Iterable[float | None]) -> float:
+    return max((std for std in stds if std is not None and not math.isnan(std)), default=math.nan)
+
+
+def soc_is_known(stds: Iterable[float | None]) -> bool:
+    """`stds` are the cells'. Any of them may be the first to be empty, so the widest stands for the pack."""
+    return not _widest(stds) > _MOST_SOC_STD
+
+
+def soc_text(soc: float | None, stds: Iterable[float | None]) -> str:
+    """With ±3σ, if the estimator gives it."""
+    std = _widest(stds)
+    if soc is None or not math.isfinite(soc) or not soc_is_known([std]):
+        return NOT_KNOWN
+    return f"{100 * soc:z.1f} ± {300 * std:.1f} %" if std >= 0 else f"{100 * soc:z.1f} %"
+
+
+def health_text(health: Health, name: str, cells: Sequence[int]) -> str:
+    """The `capacity` or `resistance` of these cells, against the cell file's, with the widest ±3σ."""
+    if not (std := max(health[f"{name}_std"][cell] for cell in cells)) < _MOST_HEALTH_STD:
+        return TOO_LITTLE_DATA
+    return span([health[name][cell] for cell in cells], ".0f", f"± {300 * std:.0f} %", 100)
+
+
+def health_lines(health: Health) -> list[tuple[str, str]]:
+    cells = range(len(health["capacity"]))
+    return [(f"Health: {name}", health_text(health, name, cells)) for name in ("capacity", "resistance")]
 
 
 def poor_model(errors_mv: Iterable[float | None], where: str = "") -> list[str]:
@@ -98,6 +131,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
     error = span([scores.get("rmse_pct")], ".2f", "points")
     if error != "-" and "score_note" in summary:
         error += ", on the estimator's own model"
+    known = soc_is_known(scores["final_soc_std"])
     lines = [
         ("Charge out / in", f"{summary['discharged_ah']:.3f} / {summary['charged_ah']:.3f} Ah"),
         ("Energy out / in", "-" if "-" in energy_wh else f"{' / '.join(energy_wh)} Wh"),
@@ -105,14 +139,14 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
         ("Current", span(extremes["current_a"], "z.2f", "A")),
         ("Current of one cell", span(summary.get("truth", {}).get("cell_current_a", ()), "z.2f", "A")),
         ("Temperature", span(extremes["temperature_c"], "z.1f", "°C")),
-        ("Weakest cell", _weakest_cell(summary)),
+        ("Weakest cell", weakest_cell(summary)),
         (f"SOC RMSE of {primary}", error),
-        ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100)),
+        ("Final pack SOC", span([summary["final_pack_soc"]], ".1f", "%", 100) if known else NOT_KNOWN),
         ("The board's own SOC", span([summary.get("final_board_soc")], ".1f", "%", 100)),
         ("Final reference SOC", span(summary.get("final_soc_ref", ()), "z.1f", "%", 100)),
-        ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh")),
-        ("Time to empty", time_left(summary.get("final_time_to_empty_s"))),
-        ("Time to full", time_left(summary.get("final_time_to_full_s"))),
+        ("Energy left", span([summary["final_energy_wh"]], ".1f", "Wh") if known else "-"),
+        ("Time to empty", time_left(summary.get("final_time_to_empty_s")) if known else "-"),
+        ("Time to full", time_left(summary.get("final_time_to_full_s")) if known else "-"),
         ("Duration", clock(summary["duration_s"])),
         ("Samples", f"{summary['samples']:,}"),
         ("Link", link_health(summary.get("link", {})) or "-"),
@@ -121,7 +155,7 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
     return [(label, value) for label, value in lines if value != "-"]
 
 
-def _weakest_cell(summary: Summary) -> str:
+def weakest_cell(summary: Summary) -> str:
     """One whose capacity stands out, or else the one whose voltage went lowest."""
     if found := [each["cell"] for each in summary.get("outliers", ()) if each["quantity"] == "capacity"]:
         return f"{min(found, key=lambda cell: summary['health']['capacity'][cell - 1])}, which has the least capacity"
@@ -141,14 +175,19 @@ def estimator_table(summary: Summary) -> Table:
         [
             name,
             span(each["final_soc"], ".1f", "%", 100),
-            number(300 * max(filter(None, each["final_soc_std"]), default=math.nan), ".1f"),
+            number(300 * _widest(each["final_soc_std"]), ".1f"),
             *(number(each.get(key), style) for key, (_, style) in scores.items()),
         ]
         for name, each in results.items()
     ]
     return Table(
         "Estimators: SOC errors in points, and the time outside 3σ",
-        ["Estimator", "Final SOC", "±3σ", *(words for words, _ in scores.values())],
+        [
+            "Estimator",
+            "SOC now" if summary["status"] == "running" else "Final SOC",
+            "±3σ",
+            *(words for words, _ in scores.values()),
+        ],
         rows,
     )
 
@@ -180,14 +219,12 @@ def tables(summary: Summary, most_cells: int) -> list[Table]:
     ]
 
 
-def _health_table(health: Mapping[str, Sequence[float]], most: int) -> Table:
-    def entry(name: str, cell: int) -> str:
-        std = health[f"{name}_std"][cell]
-        return f"{100 * health[name][cell]:.0f} ± {300 * std:.0f} %" if std < 0.1 else "too little data"
-
+def _health_table(health: Health, most: int) -> Table:
     weakest = sorted(range(len(health["capacity"])), key=health["capacity"].__getitem__)[:most]
-    rows = [[str(cell + 1), entry("capacity", cell), entry("resistance", cell)] for cell in weakest]
-    return Table("Health, weakest first: shares of the cell file's, ±3σ", ["Cell", "Capacity", "Resistance"], rows)
+    rows = [
+        [str(cell + 1), *(health_text(health, name, [cell]) for name in ("capacity", "resistance"))] for cell in weakest
+    ]
+    return Table("Health, weakest first: percentages of the cell file's, ±3σ", ["Cell", "Capacity", "Resistance"], rows)
 
 
 def event_table(title: str, events: Sequence[Event], most: int) -> Table:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("solid", "dash", "dashdot", "dot", "longdash", "longdashdot")
 INK, GREY, ALARM = "#1c2430", "#7b8594", "#b3261e"
+TIME_UNITS_S = {"s": 1, "min": 60, "h": 3600}
 _SYMBOLS = ("circle", "x", "square-open", "diamond", "triangle-up-open")
-_PANEL_PX, _GAP_PX = 170, 34
+_PANEL_PX, _GAP_PX = 170, 48
 
 
 def style(number: int) -> tuple[str, str]:
@@ -21,7 +22,8 @@ def style(number: int) -> tuple[str, str]:
 
 
 def time_unit(duration_s: float) -> tuple[str, int]:
-    return ("h", 3600) if duration_s > 7200 else ("min", 60) if duration_s > 600 else ("s", 1)
+    unit = "h" if duration_s > 7200 else "min" if duration_s > 600 else "s"
+    return unit, TIME_UNITS_S[unit]
 
 
 def _packed(values: ArrayLike, dtype: str = "f4") -> dict[str, str]:
@@ -81,7 +83,7 @@ class Figure:
         """Events along the top of the figure. With `rule`, each has a line down through every panel."""
         marker = {"color": colour, "symbol": symbol, "size": 9}
         hover = {"hovertext": [_text(label) for label in labels], "hoverinfo": "text"}
-        self._add(name, name, x=x, y=[0] * len(x), mode="markers", marker=marker, yaxis="y99", **hover)
+        self._add(name, name, x=x, y=[0] * len(x), mode="markers", marker=marker, xaxis="x", yaxis="y99", **hover)
         for at in x if rule else ():
             line = {"color": colour, "width": 1, "dash": "dot"}
             self._shapes.append({"type": "line", "x0": at, "x1": at, "yref": "paper", "y0": 0, "y1": 1, "line": line})
@@ -98,13 +100,18 @@ class Figure:
             "hovermode": "x",
             "shapes": self._shapes,
             "annotations": [],
-            "xaxis": {**grid, "title": {"text": self._x_title}, "anchor": f"y{count}".removesuffix("1" * (count == 1))},
             "yaxis99": {"domain": [1 - 16 / height_px, 1], "visible": False, "fixedrange": True},
         }
         for number, title in enumerate(self._titles, start=1):
             bottom = (count - number) * (_PANEL_PX + _GAP_PX) / height_px
             top, suffix = bottom + _PANEL_PX / height_px, "" if number == 1 else str(number)
             layout[f"yaxis{suffix}"] = {**grid, "domain": [bottom, top], "range": self._ranges.get(number)}
+            # Each panel has its own ticks, since the last one may be several screens below the first.
+            layout[f"xaxis{suffix}"] = {**grid, "anchor": f"y{suffix}", "matches": "x" if suffix else None}
+            if number == count:
+                layout[f"xaxis{suffix}"]["title"] = {"text": self._x_title}
+            else:
+                layout[f"xaxis{suffix}"]["ticksuffix"] = " " + _text(self._x_title.partition(", ")[2])
             place = {"xref": "paper", "yref": "paper", "x": 0, "y": top, "xanchor": "left", "yanchor": "bottom"}
             layout["annotations"].append({"text": f"<b>{_text(title)}</b>", "showarrow": False, **place})
             for trace in self._traces:
@@ -115,6 +122,6 @@ class Figure:
     def _add(self, name: str, group: str, **trace: Any) -> None:
         listed = bool(group) and group not in self._in_legend
         self._in_legend.add(group)
-        panel = "y" if len(self._titles) == 1 else f"y{len(self._titles)}"
-        shown = {"name": _text(group if listed else name), "legendgroup": group, "showlegend": listed, "yaxis": panel}
-        self._traces.append({**shown, **trace})
+        suffix = "" if len(self._titles) == 1 else len(self._titles)
+        shown = {"name": _text(group if listed else name), "legendgroup": group, "showlegend": listed}
+        self._traces.append({**shown, "xaxis": f"x{suffix}", "yaxis": f"y{suffix}", **trace})

@@ -11,6 +11,10 @@ import jinja2
 from bms.record.wording import Table
 from cells.support.files import write_atomically
 
+TEMPLATES = Path(__file__).parent / "templates"
+pages = jinja2.Environment(loader=jinja2.FileSystemLoader(TEMPLATES), autoescape=True, auto_reload=False)
+parts: Any = pages.get_template("parts.html").module  # its macros, which give HTML with users' text escaped
+
 
 def footnote(credit: str = "", release: str = "") -> str:
     return f"bms-emulator {release or version('bms-emulator')}. {credit}"
@@ -27,9 +31,10 @@ class Page:
     warnings: Sequence[str] = ()
     sections: list[Table | dict[str, Any]] = field(default_factory=list)  # tables and figures, in order
     footnote: str = ""
+    mark: str = ""  # before the verdict, in place of a tick or a cross
 
     def write(self, path: Path) -> None:
         from plotly.offline import get_plotlyjs
 
-        pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-        write_atomically(path, pages.get_template("page.html").render(page=self, plotly=get_plotlyjs()))
+        title = f"{self.title}: {self.verdict}"
+        write_atomically(path, pages.get_template("page.html").render(page=self, title=title, plotly=get_plotlyjs()))

@@ -1,43 +1,55 @@
 """The plots of a run's report."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bms.record.table import Block
-from bms.record.wording import Table
-from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, Figure, style, time_unit
-from bms.report.thinning import Line, SampleFile, Spans
-from cells.support.arrays import Floats
+from bms.record.wording import Summary, Table
+from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, TIME_UNITS_S, Figure, style, time_unit
+from bms.report.thinning import Line, Spans
+from cells.support.arrays import Floats, Ints
 from cells.support.events import Event
 
-_BUCKETS = 1200
-_HEAT_MAP_VALUES = 60_000
+_MAP_VALUES_A_BUCKET = 50
 _MOST_LINES = 4  # a larger pack is drawn as its extremes, with a heat map
-_MOST_MARKS = 300
+MOST_MARKS = 300
+MARKS = {
+    "step": (GREY, "line-ns-open"),
+    "injected": (INK, "diamond-open"),
+    "dut": (INK, "square-open"),
+    "warning": (COLOURS[4], "triangle-up"),
+    "trip": (ALARM, "x"),
+}
 _TRACKED = {"r0_ohm": "R0, Ω", "r1_ohm": "R1, Ω", "c1_f": "C1, F", "ocv_v": "OCV, V"}
 
 
-class RunFigure:
-    def __init__(self, samples: SampleFile, tracks: Mapping[str, Sequence[str]], series: int) -> None:
-        """`tracks` has what each estimator tracks besides SOC."""
-        self._estimators, self._tracks, self._series = list(tracks), tracks, series
-        size = max(1, math.ceil(samples.rows / _BUCKETS))
-        coarse = size * math.ceil(min(samples.rows, _BUCKETS) * series / _HEAT_MAP_VALUES) or 1
-        self._lines: dict[str, dict[str, Line]] = defaultdict(lambda: defaultdict(lambda: Line(size)))
-        self._bands: dict[str, Spans] = defaultdict(lambda: Spans(size))
-        self._maps: dict[str, Spans] = defaultdict(lambda: Spans(coarse))
-        self._origin_s, self._last_s = math.nan, 0.0
-        for block in samples.blocks(coarse):
-            self._take(block)
-        self.duration_s = self._last_s
-        self._unit, self._unit_s = time_unit(self._last_s)
+class _Places(NamedTuple):
+    positions: Ints
+    time_s: Floats
 
-    def draw(self, events: Iterable[Event]) -> dict[str, Any]:
-        figure = Figure(f"Time, {self._unit}")
+
+class RunFigure:
+    """Takes a run's rows in any order, and keeps only what can be drawn."""
+
+    def __init__(self, summary: Summary, origin_s: float, size: int, buckets: int = 1200) -> None:
+        """`size` is that of the rows to be drawn, in bytes. If more come, each bucket takes more of them."""
+        self._tracks = {name: list(each.get("tracked", ())) for name, each in summary["estimators"].items()}
+        self._estimators, self._series, self._origin_s = list(self._tracks), summary["bench"]["series"], origin_s
+        coarse = min(buckets, max(buckets * _MAP_VALUES_A_BUCKET // self._series, 1))
+        self._lines: dict[str, dict[str, Line]] = defaultdict(
+            lambda: defaultdict(lambda: Line(1 + size // buckets, buckets))
+        )
+        self._bands: dict[str, Spans] = defaultdict(lambda: Spans(1 + size // buckets, buckets))
+        self._maps: dict[str, Spans] = defaultdict(lambda: Spans(1 + size // coarse, coarse))
+        self.duration_s = 0.0
+
+    def draw(self, events: Iterable[Event], unit: str = "") -> dict[str, Any]:
+        """`unit` is the time axis's. Left out, it suits the duration."""
+        unit = unit or time_unit(self.duration_s)[0]
+        figure, self._unit_s = Figure(f"Time, {unit}"), TIME_UNITS_S[unit]
         figure.panel("Current, A (discharge is positive)")
         self._draw_lines(figure, "current_a", INK)
         figure.panel("Cell voltage, V")
@@ -54,6 +66,10 @@ class RunFigure:
         if "temperature_c" in self._lines:
             figure.panel("Temperature, °C")
             self._draw_lines(figure, "temperature_c")
+        if "discharge_limit_a" in self._lines:
+            figure.panel("Current limits, A")
+            self._draw_lines(figure, "discharge_limit_a", INK, "solid", "discharge limit")
+            self._draw_lines(figure, "charge_limit_a", GREY, "dash", "charge limit")
         for what in dict.fromkeys(what for each in self._tracks.values() for what in each):
             figure.panel(f"Tracked: {_TRACKED.get(what, what)}")
             self._draw_estimators(figure, f"tracked {what}")
@@ -80,47 +96,46 @@ class RunFigure:
                 )
         return Table("Outliers", ["What", "", "Cells"], rows)
 
-    def _take(self, block: Block) -> None:
-        if math.isnan(self._origin_s):
-            self._origin_s = block["time_s"][0, 0]
-        time_s = block["time_s"][:, 0] - self._origin_s
-        self._last_s = time_s[-1]
-        for name, scale in (("current_a", 1), ("voltage_v", 1), ("temperature_c", 1), ("soc_ref", 100)):
+    def take(self, positions: Ints, block: Block) -> None:
+        """`positions` are where the rows begin in their file."""
+        at = _Places(positions, block["time_s"][:, 0] - self._origin_s)
+        self.duration_s = max(self.duration_s, at.time_s[-1])
+        for name in ("current_a", "voltage_v", "temperature_c", "soc_ref", "discharge_limit_a", "charge_limit_a"):
             if name in block:
-                self._add_lines(name, time_s, scale * block[name])
+                self._add_lines(name, at, (100 if name == "soc_ref" else 1) * block[name])
         if others := block.keys() & {"board_soc", "dut_soc"}:  # those are the whole pack's, so ours is drawn too
             for name in ("pack_soc", *others):
-                self._add_lines(name, time_s, 100 * block[name])
+                self._add_lines(name, at, 100 * block[name])
         for name in self._estimators:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
-            self._add_lines(f"soc {name}", time_s, soc)
-            self._add_band(f"soc {name}", time_s, np.maximum(soc - spread, 0), np.minimum(soc + spread, 100))
+            self._add_lines(f"soc {name}", at, soc)
+            self._add_band(f"soc {name}", at, np.maximum(soc - spread, 0), np.minimum(soc + spread, 100))
             for what in self._tracks[name]:
-                self._add_lines(f"tracked {what} {name}", time_s, block[f"{what}_{name}"])
+                self._add_lines(f"tracked {what} {name}", at, block[f"{what}_{name}"])
             if "soc_ref" in block:
-                self._add_lines(f"error {name}", time_s, soc - 100 * block["soc_ref"])
-                self._add_band(f"error {name}", time_s, -spread, spread)
+                self._add_lines(f"error {name}", at, soc - 100 * block["soc_ref"])
+                self._add_band(f"error {name}", at, -spread, spread)
         if self._series > _MOST_LINES:
-            self._add_map("voltage less the mean, mV", time_s, 1e3 * block["voltage_v"])
-            self._add_map("SOC less the mean, points", time_s, 100 * block[f"soc_est_{self._estimators[0]}"])
+            self._add_map("voltage less the mean, mV", at, 1e3 * block["voltage_v"])
+            self._add_map("SOC less the mean, points", at, 100 * block[f"soc_est_{self._estimators[0]}"])
             if "temperature_c" in block and block["temperature_c"].shape[1] == self._series:
-                self._add_map("temperature less the mean, K", time_s, block["temperature_c"])
+                self._add_map("temperature less the mean, K", at, block["temperature_c"])
 
-    def _add_map(self, title: str, time_s: Floats, values: Floats) -> None:
+    def _add_map(self, title: str, at: _Places, values: Floats) -> None:
         mean = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
-        self._maps[title].add(time_s, values - mean[:, None], values - mean[:, None])
+        self._maps[title].add(*at, values - mean[:, None], values - mean[:, None])
 
-    def _add_lines(self, name: str, time_s: Floats, values: Floats) -> None:
+    def _add_lines(self, name: str, at: _Places, values: Floats) -> None:
         if values.shape[1] <= _MOST_LINES:
             noun = "sensor" if name == "temperature_c" and values.shape[1] != self._series else "cell"
             columns = {f"{noun} {n + 1}" if values.shape[1] > 1 else "": column for n, column in enumerate(values.T)}
         else:
             columns = {"highest": np.fmax.reduce(values, axis=1), "lowest": np.fmin.reduce(values, axis=1)}
         for label, column in columns.items():
-            self._lines[name][label].add(time_s, column)
+            self._lines[name][label].add(*at, column)
 
-    def _add_band(self, name: str, time_s: Floats, low: Floats, high: Floats) -> None:
-        self._bands[name].add(time_s, np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1))
+    def _add_band(self, name: str, at: _Places, low: Floats, high: Floats) -> None:
+        self._bands[name].add(*at, np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1))
 
     def _draw_lines(self, figure: Figure, name: str, colour: str = "", dash: str = "solid", group: str = "") -> None:
         for number, (label, line) in enumerate(self._lines[name].items() if name in self._lines else ()):
@@ -147,15 +162,9 @@ class RunFigure:
         return (-widest, widest) if widest > 0 else None
 
     def _draw_events(self, figure: Figure, events: list[Event]) -> None:
-        for kind, colour, symbol in (
-            ("step", GREY, "line-ns-open"),
-            ("injected", INK, "diamond-open"),
-            ("dut", INK, "square-open"),
-            ("warning", COLOURS[4], "triangle-up"),
-            ("trip", ALARM, "x"),
-        ):
+        for kind, (colour, symbol) in MARKS.items():
             found = [event for event in events if event["kind"] == kind]
-            if found := found[:: 1 + len(found) // _MOST_MARKS]:
+            if found := found[:: 1 + len(found) // MOST_MARKS]:
                 times = [(event["time_s"] - self._origin_s) / self._unit_s for event in found]
                 figure.marks(kind, times, [event["message"] for event in found], colour, symbol, rule=kind == "trip")
 

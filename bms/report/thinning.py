@@ -1,101 +1,67 @@
-"""Reads a run's samples a piece at a time, and thins them to what a screen can show without losing a peak."""
+"""Thins samples to what a screen can show, without losing a peak.
 
-import csv
-import io
+Each sample has a position, such as its number or its place in a file, and positions fall into buckets of one `size`.
+So samples may be added in any order, or twice. With more than `most` buckets, the size doubles.
+"""
+
 import math
-import re
-from collections.abc import Iterator
-from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
-from bms.record.table import Block
-from cells.support.arrays import Floats
-from cells.support.errors import InputError
-
-_VALUES_AT_A_TIME = 2**21
+from cells.support.arrays import Floats, Ints
 
 
-class SampleFile:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        try:
-            with path.open("rb") as file:
-                self.columns = next(csv.reader([file.readline().decode(errors="replace")]), [])
-                # Only whole lines count: a killed run may end on half of one.
-                self.rows = sum(piece.count(b"\n") for piece in iter(lambda: file.read(2**20), b""))
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}.") from None
-        if self.columns[:2] != ["time_s", "current_a"]:
-            raise InputError(f"{path} is not a run's record: it does not begin with time_s and current_a.")
-        self._groups: dict[str, list[int]] = {}
-        for index, column in enumerate(self.columns):
-            self._groups.setdefault(re.sub(r"_\d+$", "", column), []).append(index)
+class _Buckets:
+    def __init__(self, size: int, most: float = math.inf) -> None:
+        self._size, self._most = size, most
+        self._kept: list[Floats] = []  # positions, times, and then the values
 
-    def blocks(self, multiple_of: int) -> Iterator[Block]:
-        """Each group of columns as (rows, columns). Only the last block may have another number of rows."""
-        for rows in self.row_blocks(multiple_of):
-            yield {name: rows[:, columns] for name, columns in self._groups.items()}
-
-    def row_blocks(self, multiple_of: int = 1) -> Iterator[Floats]:
-        import polars as pl  # slow to import, and a run with no folder does without it
-
-        size = multiple_of * max(1, _VALUES_AT_A_TIME // len(self.columns) // multiple_of)
-        schema = {str(index): pl.Float64 for index in range(len(self.columns))}
-        with self._path.open("rb") as file:
-            lines = islice(file, 1, 1 + self.rows)
-            while text := b"".join(islice(lines, size)):
-                try:
-                    yield pl.read_csv(io.BytesIO(text), has_header=False, schema=schema).to_numpy()
-                except pl.exceptions.PolarsError as error:
-                    raise InputError(f"{self._path} is damaged: {str(error).splitlines()[0]}.") from None
+    def _joined(self, *new: Floats | Ints) -> tuple[Ints, list[Floats]]:
+        """Where each bucket starts in the old and the new samples together, and those in order."""
+        columns = [np.concatenate(pair) for pair in zip(self._kept, new, strict=True)] if self._kept else new
+        order = np.argsort(columns[0], kind="stable")
+        ordered = [np.asarray(column[order], float) for column in columns]
+        while ordered[0][-1] - ordered[0][0] > self._size * self._most:
+            self._size *= 2
+        return np.flatnonzero(np.diff(ordered[0] // self._size, prepend=-1)), ordered
 
 
-def _in_buckets(values: Floats, size: int) -> Floats:
-    padding = np.full((-len(values) % size, *values.shape[1:]), math.nan)
-    return np.concatenate([values, padding]).reshape(-1, size, *values.shape[1:])
+class Line(_Buckets):
+    """Keeps the lowest and the highest point of each bucket, and the last point of all."""
 
-
-class Line:
-    """Keeps the lowest and the highest point of every `size` samples."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._pieces = size, [np.empty((2, 0))]
-
-    def add(self, time_s: Floats, values: Floats) -> None:
-        buckets = _in_buckets(values, self._size)
-        lowest = np.where(np.isnan(buckets), np.inf, buckets).argmin(axis=1)
-        highest = np.where(np.isnan(buckets), -np.inf, buckets).argmax(axis=1)
-        rows = np.unique(np.arange(len(buckets)) * self._size + np.array([lowest, highest]))
-        self._pieces.append(np.array([time_s[rows], values[rows]]))
+    def add(self, positions: Ints, time_s: Floats, values: Floats) -> None:
+        starts, columns = self._joined(positions, time_s, values)
+        extremes = [_least(np.where(np.isnan(columns[2]), np.inf, way * columns[2]), starts) for way in (1, -1)]
+        kept = np.unique(np.concatenate([*extremes, [len(columns[0]) - 1]]))
+        self._kept = [column[kept] for column in columns]
 
     @property
     def points(self) -> Floats:
         """Rows of times and of values."""
-        return np.concatenate(self._pieces, axis=1)
+        return np.array(self._kept[1:])
+
+
+def _least(values: Floats, starts: Ints) -> Ints:
+    """The index of each bucket's first least value."""
+    least = np.repeat(np.minimum.reduceat(values, starts), np.diff(starts, append=len(values)))
+    found = np.flatnonzero(values == least)
+    return found[np.searchsorted(found, starts)]
 
 
 def thinned(x: Floats, values: Floats, buckets: int = 600) -> tuple[Floats, Floats]:
     line = Line(1 + len(x) // buckets)
-    line.add(x, values)
+    line.add(np.arange(len(x)), x, values)
     return line.points[0], line.points[1]
 
 
-class Spans:
-    """Keeps the first time of every `size` samples, and each column's lowest and highest value over them."""
+class Spans(_Buckets):
+    """Keeps the first time of each bucket, and each column's lowest and highest value in it."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._pieces: list[tuple[Floats, Floats, Floats]] = []
-
-    def add(self, time_s: Floats, lows: Floats, highs: Floats) -> None:
-        lowest, highest = (
-            np.fmin.reduce(_in_buckets(lows, self._size), 1),
-            np.fmax.reduce(_in_buckets(highs, self._size), 1),
-        )
-        self._pieces.append((time_s[:: self._size].copy(), lowest, highest))
+    def add(self, positions: Ints, time_s: Floats, lows: Floats, highs: Floats) -> None:
+        starts, (places, time_s, lows, highs) = self._joined(positions, time_s, lows, highs)
+        self._kept = [places[starts], time_s[starts], np.fmin.reduceat(lows, starts), np.fmax.reduceat(highs, starts)]
 
     @property
-    def spans(self) -> tuple[Floats, ...]:
-        return tuple(np.concatenate(parts) for parts in zip(*self._pieces, strict=True))
+    def spans(self) -> list[Floats]:
+        """Times, lows and highs."""
+        return self._kept[1:]

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 from bms.interrupts import stop_signals, undisturbed
@@ -22,6 +23,7 @@ from cells.support.events import Event
 from hal import Bench, BenchError, BenchInfo, Command, Sample
 from hal.logs.bench import LogBench
 from hal.messages import Samples
+from scenarios.checks import End
 
 _LEAST_STALL_S = 0.5  # a desktop system may pause any program for less
 _STALLED = "an estimator or a script held the loop up, so its watchdog stopped the current."
@@ -53,6 +55,7 @@ class Loop:
         self._times_left_s = math.nan, math.nan
         self._watchdog: LoopWatchdog | None = None
         self._clock_moved_s = math.inf  # on the wall's clock
+        recorder.so_far = self._so_far
 
     def run(self, afterwards: Callable[[Result], None]) -> Result:
         """However this ends, the bench is made safe first and the record whole next. Then an exception goes on up."""
@@ -192,6 +195,7 @@ class Loop:
     def _finish(self, outcome: Outcome, reason: str) -> Result:
         with undisturbed():
             self._viewer.ignore_errors()
+            self._recorder.so_far = None
             if self._watchdog:
                 self._watchdog.close()
             events = self._make_safe(link_failed=outcome is Outcome.BENCH_FAILED and reason != _STALLED)
@@ -207,10 +211,30 @@ class Loop:
             self._tell(self._manager.misfit.conclude() if outcome is not Outcome.ERROR else [])
             self._tell([{"kind": "end", "status": outcome.value, "message": reason or outcome.value}])
             self._viewer.close()
-            return self._recorder.finish(outcome, reason, {**extra, **timing, **self._last_figures()})
+            return self._recorder.finish(outcome, reason, {**extra, **timing, **self._figures(), **self._truth()})
 
-    def _last_figures(self) -> dict[str, Any]:
-        manager, simulated = self._manager, self._bench.simulated_pack
+    def _so_far(self) -> dict[str, Any]:
+        """For the live view."""
+        (done, step), suite, protection = (
+            self._controller.progress,
+            self._controller.check_suite,
+            self._manager.protection,
+        )
+        return {
+            **self._figures(),
+            "step": step,
+            "done": done,
+            "trips": protection.trips,
+            "warning_rules": protection.warnings,
+            "checks": [asdict(verdict) for verdict in suite.verdicts(End.LAST_STEP)] if suite else [],
+        }
+
+    def _truth(self) -> dict[str, Any]:
+        simulated = self._bench.simulated_pack
+        return {"truth": truth} if simulated and (truth := simulated.truth()) else {}
+
+    def _figures(self) -> dict[str, Any]:
+        manager = self._manager
         to_empty_s, to_full_s = (round(each) if math.isfinite(each) else None for each in self._times_left_s)
         return {
             "final_time_to_empty_s": to_empty_s,
@@ -218,7 +242,6 @@ class Loop:
             "health": {name: values.round(4).tolist() for name, values in manager.health.figures().items()},
             "outliers": manager.diagnosis.outliers(),
             "link": dict(self._bench.health()),
-            **({"truth": truth} if simulated and (truth := simulated.truth()) else {}),
         }
 
     def _make_safe(self, link_failed: bool) -> list[Event]:

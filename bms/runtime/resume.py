@@ -16,8 +16,8 @@ from bms.record.folder import PROGRESS, SAMPLES, read_events, read_lines, read_s
 from bms.record.recorder import Recorder
 from bms.record.reopened import ContinuedFolder, RepeatedFolder
 from bms.record.result import Outcome, Result
+from bms.record.sample_file import SampleFile
 from bms.record.table import Block
-from bms.report.thinning import SampleFile
 from bms.runtime.scenario_runner import ScenarioRunner
 from bms.runtime.setup import Setup
 from cells.support.errors import InputError
@@ -131,8 +131,9 @@ class InterruptedRun:
         spare = None if setup.state else setup.new_manager()  # it learns from the record what `manager` starts from
         period_s, tail = bench.info.period_s, _Tail(session, spare)
         recorder.take_earlier_events(self.events)
-        for rows in SampleFile(self.folder / SAMPLES).row_blocks():
-            tail.take(recorder.take_earlier_rows(rows))
+        samples = SampleFile(self.folder / SAMPLES)
+        for lines in samples.pieces():
+            tail.take(recorder.take_earlier_rows(samples.rows(lines)))
         line = self._lines[-1] if self._lines else None
         self._require_agreement(line["counter"]["time_s"] if line else -math.inf, tail.time_s, bench.info)
         if math.isnan(tail.time_s):

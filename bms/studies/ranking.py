@@ -11,7 +11,7 @@ import numpy as np
 import estimators
 from bms.pack.estimation import Strategy, Tuning
 from bms.record.wording import poor_model
-from bms.report.thinning import Line
+from bms.report.thinning import thinned
 from bms.studies.conditions import CONDITIONS, cases
 from bms.studies.trials import trace
 from cells import Cell, InputError
@@ -74,9 +74,8 @@ def run_trials(
                 continue
             part = estimators.Estimate(whole.soc[scored], whole.soc_std[scored], whole.voltage_v[scored])
             scores = estimators.score(shown.time_s[scored], part, shown.soc_ref[scored], shown.voltage_v[scored], guess)
-            line = Line(1 + len(scored) // _POINTS_DRAWN)
-            line.add(shown.time_s - log.time_s[0], _worst_cell(whole.soc - shown.soc_ref))
-            yield Trial(log.name, condition, detail, name, scores, line.points)
+            errors = thinned(shown.time_s - log.time_s[0], _worst_cell(whole.soc - shown.soc_ref), _POINTS_DRAWN)
+            yield Trial(log.name, condition, detail, name, scores, np.array(errors))
 
 
 def _worst_cell(error: Floats) -> Floats:

@@ -14,8 +14,8 @@ from support import linear_cell, read_samples, simulate
 import bms
 import hal
 from bms.record import state_file
-from bms.report.run_figure import RunFigure
-from bms.report.thinning import SampleFile
+from bms.report.live.record import Interval
+from bms.report.live.view import View
 from cells import InputError
 from cells.support import files
 
@@ -38,7 +38,8 @@ def test_a_boards_soc_is_shown_recorded_and_drawn_but_is_no_reference(cli):
     assert ("(board 83 %)" in finished.err, "83.0 %" in finished.out) == (True, True)
     assert set(read_samples("a")["board_soc"]) == {0.83}
     assert json.loads(Path("a/summary.json").read_text())["final_board_soc"] == 0.83
-    drawn = RunFigure(SampleFile(Path("a/samples.csv")), {"coulomb": []}, 1).draw([])["data"]
+    (view := View(Path("a"))).refresh()
+    drawn = view.state(Interval())["figure"]["data"]
     panels = {trace["name"]: trace["yaxis"] for trace in drawn}
     assert panels["the board's own"] == panels["pack"] == panels["coulomb"]
     assert hal.read_log("a/samples.csv").soc_ref is None

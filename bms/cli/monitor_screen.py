@@ -14,15 +14,32 @@ from rich.text import Text
 from bms.cli.progress import ProgressBar
 from bms.cli.terminal import err, plain, say
 from bms.pack.manager import PackManager, Status
-from bms.record.wording import clock, link_health, number, span, time_left
+from bms.record.wording import (
+    TOO_LITTLE_DATA,
+    clock,
+    health_lines,
+    link_health,
+    number,
+    soc_is_known,
+    soc_text,
+    span,
+    time_left,
+)
 from cells.support.events import Event
 from hal import Bench
 
 _LINE_EVERY_S, _LATER_LINE_EVERY_S = 5.0, 60.0
-_CELL_WIDTH = 27
+_CELL_WIDTH = 28
 
 
-class LiveView(ProgressBar):
+def _health(manager: PackManager) -> str:
+    (_, capacity), (_, resistance) = health_lines(manager.health.figures())
+    if capacity == resistance == TOO_LITTLE_DATA:
+        return f"Health: {TOO_LITTLE_DATA}"
+    return f"Health: capacity {capacity}, resistance {resistance}"
+
+
+class MonitorScreen(ProgressBar):
     """On anything but a terminal, it prints a line instead: every few seconds at first, and then every minute."""
 
     _most_lines = math.inf  # a service's log must not miss a trip in its second month
@@ -47,16 +64,16 @@ class LiveView(ProgressBar):
             self._news.append(plain(f"{clock(time_s)} {event['message']}", "dim"))
 
     def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
-        stale = "stale-current" in status.trips
+        stale, stds = "stale-current" in status.trips, status.estimates[0].soc_std
         readings = (
             f"{clock(status.time_s)}   {number(math.nan if stale else status.current_a, 'z.2f')} A   "
             f"cells {span([status.lowest_v, status.highest_v], '.3f', 'V')}   "
-            f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {number(100 * status.soc, '.1f')} %"
+            f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {soc_text(status.soc, stds)}"
         )
         if manager.bench.reports_soc:
             readings += f" (board {number(100 * manager.sensors.board_soc, '.0f')} %)"
         for end, left_s in (("empty", status.time_to_empty_s), ("full", status.time_to_full_s)):
-            readings += f"   {end} in {time_left(left_s)}" * math.isfinite(left_s)
+            readings += f"   {end} in {time_left(left_s)}" * (math.isfinite(left_s) and soc_is_known(stds))
         if "lost-link" in status.trips:
             readings = f"{clock(status.time_s)}   NO DATA"
         faults = [f"TRIP {name}" for name in status.trips] + [
@@ -67,25 +84,26 @@ class LiveView(ProgressBar):
                 plain(f"{manager.bench.name}, as {manager.cell.name}. Watching only; Ctrl-C ends.", "dim"),
                 plain(readings, "bold"),
                 plain(f"Faults: {', '.join(faults) or 'none'}", "bold red" if faults else ""),
+                plain(_health(manager)),
                 plain(f"Link: {link_health(bench.health()) or 'no counts'}"),
                 plain("Cell, voltage, SOC ±3σ:", "dim"),
             ]
             self._live.update(Group(*head, self._cells(manager, status), *self._news), refresh=True)
         elif time.monotonic() >= self._line_due_s:
             self._line_due_s = time.monotonic() + (_LINE_EVERY_S if status.time_s < 60 else _LATER_LINE_EVERY_S)
-            say(f"{readings}   {', '.join(faults)}".rstrip())
+            say(f"{readings}   {_health(manager)}   {', '.join(faults)}".rstrip())
 
     def _cells(self, manager: PackManager, status: Status) -> Columns:
         voltages, estimate = manager.sensors.voltages, status.estimates[0]
         fresh = voltages.ages_s(status.time_s) <= manager.bench.stale_after_s
-        shown, room = np.arange(len(fresh)), max(2, (err.width // _CELL_WIDTH) * (err.height - 12))
+        shown, room = np.arange(len(fresh)), max(2, (err.width // _CELL_WIDTH) * (err.height - 14))
         if len(shown) > room:  # those with no reading, and the extremes
             order = np.argsort(np.where(fresh, np.nan_to_num(voltages.held), 0), kind="stable")
             shown = np.sort(np.r_[order[: room // 2], order[-(room // 2) :]])
         entries = []
         for n in shown:
             if fresh[n] and math.isfinite(voltages.held[n]):
-                soc = f"{number(100 * estimate.soc[n], '.1f'):>5} ±{number(300 * estimate.soc_std[n], '.1f'):<4}"
+                soc = soc_text(estimate.soc[n], estimate.soc_std[n : n + 1])
                 entries.append(plain(f"{n + 1:3} {voltages.held[n]:.3f} V {soc}"))
             else:
                 entries.append(plain(f"{n + 1:3} no reading", "red"))
