@@ -76,7 +76,7 @@ class Cell(Settings):
         array([0.4, 0.7])
     """
 
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     name: str
     description: str = ""
     credit: str = ""

@@ -174,7 +174,7 @@ class ServedSimulation(SimulatedPack[Fault], Protocol[Fault]):
 class BenchOptions(Settings):
     """The keys that every bench file has."""
 
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     kind: str = ""
     series: int | None = Field(default=None, ge=1, le=MOST_CELLS)
     parallel: int | None = Field(default=None, ge=1, le=MOST_CELLS)

@@ -25,7 +25,7 @@ Parsed = TypeVar("Parsed")
 
 
 class _Header(Settings):
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     name: str = ""
     description: str = ""
     initial_soc: Fraction | None = None

@@ -39,7 +39,7 @@ class ArmingSettings(Settings):
 
 
 class PackSettings(Settings):
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     contactor: ContactorSettings = ContactorSettings()
     protection: dict[str, RuleSettings] = {}  # noqa: RUF012
     tolerance: ToleranceSettings = ToleranceSettings()

@@ -19,12 +19,13 @@ from cells.support.settings import Settings, format_version
 from estimators import Estimate
 from hal import BenchInfo
 
+_FORMAT = 2
 _RESTED_S = 4 * 3600.0
 _SOC_MARGIN, _LEAST_MARGIN_V = 0.02, 0.015
 
 
 class _Saved(Settings):
-    format: Annotated[int, format_version(1)]
+    format: Annotated[int, format_version(_FORMAT)] = _FORMAT
     cell: str
     series: int
     saved_at: float  # in seconds since 1970
@@ -48,7 +49,7 @@ class StateStore:
     def state(self, estimate: Estimate) -> dict[str, Any]:
         trips = [name for name in self._protection.trips if name in self._protection.manual_reset]
         return {
-            "format": 1,
+            "format": _FORMAT,
             "cell": self._cell.name,
             "series": self._bench.series,
             "saved_at": time.time(),

@@ -24,7 +24,7 @@ from cells.support.files import PathLike, read_text, write_atomically
 SAMPLES, EVENTS, SUMMARY, REPORT = "samples.csv", "events.jsonl", "summary.json", "report.html"
 PROGRESS = "progress.jsonl"  # only until a run on a real bench has its verdict
 STATUS = "status.json"  # only until a run has ended
-FORMAT = 1
+FORMAT = 2  # which has only added files, keys and columns
 
 
 class RecordError(Exception):
@@ -191,7 +191,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         version = summary["format"]
     except (ValueError, LookupError, TypeError):
         raise InputError(f"{folder / SUMMARY} is damaged, or is not a run's summary.") from None
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError(f"{folder} has format {version}, and this release reads up to {FORMAT}. Upgrade bms-emulator.")
     return dict(summary)
 

@@ -233,7 +233,7 @@ def _difference(path: str, recorded: Any, given: Any) -> str:
     if isinstance(recorded, dict) and isinstance(given, dict):
         if path == "estimators" and list(recorded) != list(given):
             return _difference(path, list(recorded), list(given))
-        keys = (key for key in {**recorded, **given} if key not in _MAY_CHANGE.get(path, ()))
+        keys = (key for key in {**recorded, **given} if key not in ("format", *_MAY_CHANGE.get(path, ())))
         return next(filter(None, (_difference(f"{path}.{key}", recorded.get(key), given.get(key)) for key in keys)), "")
     if recorded == given or not (recorded or given):
         return ""

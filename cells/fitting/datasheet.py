@@ -13,7 +13,7 @@ from cells.template import Rating
 
 
 class Datasheet(Rating):
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     name: str | None = None
     description: str = ""
     credit: str = ""

@@ -23,10 +23,12 @@ def measured_in(unit: str) -> BeforeValidator:
 
 
 def format_version(newest: int) -> AfterValidator:
+    """Each version so far has only added keys, so what is read as an older one is written as the newest."""
+
     def check(version: int) -> int:
         if not 1 <= version <= newest:
             raise InputError(f"this release reads formats up to {newest}, not {version}. Upgrade bms-emulator.")
-        return version
+        return newest
 
     return AfterValidator(check)
 
@@ -49,11 +51,8 @@ class Settings(BaseModel):
     def _refuse_unknown_keys(cls, given: Any) -> Any:
         if isinstance(given, Mapping):
             # A newer file has newer keys, so its version is the cause worth naming.
-            if (
-                "format" in given
-                and "format" in cls.model_fields
-                and given["format"] != cls.model_fields["format"].default
-            ):
+            version, field = given.get("format"), cls.model_fields.get("format")
+            if field and isinstance(version, int) and version > field.default:
                 return {key: value for key, value in given.items() if key in cls.model_fields}
             for key in given:
                 if key not in cls.model_fields:

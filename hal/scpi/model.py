@@ -36,7 +36,7 @@ class SerialSettings(Settings):
 class Model(Settings):
     """A command set. {channel} stands for the channel in any of its commands."""
 
-    format: Annotated[int, format_version(1)] = 1
+    format: Annotated[int, format_version(2)] = 2
     role: Literal["supply", "load"]
     identity: str  # a part of the answer to *IDN?, in any case
     pause_s: Seconds = Field(default=0.0, ge=0)  # after each command

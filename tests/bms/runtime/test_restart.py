@@ -102,7 +102,7 @@ def test_another_estimator_takes_the_saved_soc_as_its_guess(nca, tmp_path):
         (lambda text: text[:50], "damaged"),
         (lambda text: "[1]", "table of keys"),
         (lambda text: text.replace('"series": 1', '"series": 2'), "state of 2 linear cells"),
-        (lambda text: text.replace('"format": 1', '"format": 2', 1), "Upgrade"),
+        (lambda text: text.replace('"format": 2', '"format": 99', 1), "Upgrade"),
         (lambda text: text.replace('"capacity": [[', '"capacity": [[-'), "damaged"),
     ],
 )
