@@ -1,9 +1,8 @@
 """The steps whose load changes as they go."""
 
 import math
-import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -13,17 +12,16 @@ import numpy as np
 from cells.support.errors import InputError
 from cells.support.files import PathLike
 from cells.support.units import is_number
-from hal import Mode, Setpoint, read_log
+from hal import Mode, Setpoint
 from scenarios import road_load
 from scenarios.amounts import Rate
+from scenarios.profile_file import read_load
 from scenarios.session import RESOLUTION_S, Session
 from scenarios.steps import Action, Until, limit_a, rate_violations
 from scenarios.stops import FALLING
 from scenarios.waveform import Waveform
 
 _folder = ContextVar[Path | None]("folder", default=None)
-_STATE_THE_SIGN = "To state the sign, add 'with discharge positive' or 'with charge positive' to the step."
-_HEADINGS = "A profile needs a rising 'Time (s)', and 'Current (A)' or 'Power (W)'. Other units will do."
 
 
 @contextmanager
@@ -142,9 +140,11 @@ class Follow(Profile):
         within_limits: Keeps the current within the pack's state of power (SOP).
         positive: Which is positive in the file: `"discharge"` or `"charge"`. If the file does not show that and this
             is left out, it is discharge, with a warning.
+        columns: Headings by quantity, where the file does not show which to read, as in `{"power": "P_dc"}`.
+        units: Units by quantity, where its headings have none, as in `{"time": "ms", "power": "kW"}`.
 
     Raises:
-        InputError: The file or an argument cannot be read, or a row has no value.
+        InputError: The file or an argument cannot be read.
     """
 
     def __init__(
@@ -156,30 +156,22 @@ class Follow(Profile):
         until: Until = (),
         within_limits: bool = False,
         positive: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
-        from hal.logs.sign import ASSUMED  # with polars, which only a file needs
-
         if not is_number(times) or not times:
             raise InputError(f"a profile is scaled by a number other than zero, not {times!r}.")
-        self.source = (_folder.get() or Path()) / path
-        try:
-            log = read_log(self.source, profile=True, positive=positive)
-        except InputError as error:
-            raise InputError(_for_a_profile(str(error))) from None
-        self.assumptions = tuple(_for_a_profile(each) for each in log.warnings if "(--" in each)
-        if ASSUMED in log.metadata["sign"]:
-            self.assumptions += (f"a positive value in {path} is taken for discharge. {_STATE_THE_SIGN}",)
-        by_power = log.power_w is not None and np.isnan(log.current_a).all()
-        values = times * (log.power_w if by_power and log.power_w is not None else log.current_a)[:-1]
-        if log.duration_s <= 0 or np.isnan(values).any():
-            raise InputError(f"{log.name} needs a value in every row, and a last row that gives the time of its end.")
-        self.shape, self._mode = Waveform(log.time_s, values), Mode.POWER if by_power else Mode.CURRENT
-        net = self.shape.mean(0.0, log.duration_s)
-        self.needs_load, self.needs_supply = bool(values.max() > 0), bool(values.min() < 0)
-        self.direction = -int(np.sign(net))
-        head = (
-            f'Follow "{path}"' + f" times {times:.12g}" * (times != 1) + f" with {positive} positive" * bool(positive)
-        )
+        self.source, columns, units = (_folder.get() or Path()) / path, columns or {}, units or {}
+        time_s, values, self._mode, self.assumptions = read_load(self.source, positive, columns, units)
+        self.shape = Waveform(time_s, times * values)
+        highest, lowest = self.shape.extremes
+        self.needs_load, self.needs_supply = highest > 0, lowest < 0
+        self.direction = -int(np.sign(self.shape.mean(0.0, self.shape.duration_s)))
+        head = f'Follow "{path}"' + f" times {times:.12g}" * (times != 1)
+        for quantity in {**columns, **units}:
+            name, unit = columns.get(quantity), units.get(quantity)
+            head += f" with {quantity}" + f' "{name}"' * bool(name) + f" in {unit}" * bool(unit)
+        head += f" with {positive} positive" * bool(positive)
         super().__init__(head, duration, until, within_limits)
 
     def limit_violations(self, session: Session) -> list[str]:
@@ -197,13 +189,3 @@ class Follow(Profile):
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint | None]:
         end_s = self._end_s(session)
         return lambda at_s: Setpoint(self._mode, self._value(session, at_s)) if at_s < end_s else None
-
-
-def _for_a_profile(message: str) -> str:
-    """The log reader's advice names flags that a scenario has no use for."""
-    if "(--positive" in message:
-        return re.sub(r"(?:If it is unsigned|Say which it is).*", _STATE_THE_SIGN, message)
-    if "(--" not in message:
-        return message
-    cause, *others = re.split(r"(?<=\.) (?=[A-Z])", message)
-    return " ".join([re.sub(r" \(--.*?\)", "", cause), *(each for each in others if "(--" not in each), _HEADINGS])

@@ -12,7 +12,11 @@ from scenarios.steps import Charge, Discharge, Hold, Rest, Step
 
 _LONGEST = 500
 _ENDS = re.compile(r"(?i)(?: (?:or )?(?=for |until ))")
-_SIGN = re.compile(r"(?i),? with (charge|discharge) positive")
+_FOLLOWED = re.compile(r'(?i)follow (?:"[^"]*")?')
+_ABOUT_THE_FILE = re.compile(
+    r"(?i),? (?:with|and) (?:(?P<positive>charge|discharge) positive"
+    r'|(?P<quantity>time|current|power|voltage)(?= "| in )(?: "(?P<column>[^"]+)")?(?: in (?P<unit>[^\s,]+))?)'
+)
 
 
 def _at(step: Callable[..., Step]) -> Callable[..., Step | None]:
@@ -33,7 +37,7 @@ def _drive(head: str, **ends: Any) -> Step | None:
 
 def _follow(head: str, **ends: Any) -> Step | None:
     if head.lower() == "the demand":
-        return None if "positive" in ends else FollowDemand(**ends)
+        return None if ends.keys() & {"positive", "columns", "units"} else FollowDemand(**ends)
     match = re.fullmatch(r"(?i)(.+?)(?: times ([-+]?\d*\.?\d+(?:e[-+]?\d+)?))?", head)
     return Follow(match[1].strip("\"'"), float(match[2] or 1), **ends) if match else None
 
@@ -60,13 +64,25 @@ _VERBS: dict[str, tuple[Callable[..., Step | None], str]] = {
 }
 
 
+def _take_file_options(words: str) -> tuple[str, dict[str, Any]]:
+    """A `Follow` sentence without its `with` clauses, and those as keywords."""
+    options: dict[str, Any] = {}
+    path = _FOLLOWED.match(words)
+    while path and (clause := _ABOUT_THE_FILE.search(words, path.end())):
+        words = words[: clause.start()] + words[clause.end() :]
+        if clause["positive"]:
+            options["positive"] = clause["positive"].lower()
+        for key in ("column", "unit"):
+            if clause[key]:
+                options.setdefault(f"{key}s", {})[clause["quantity"].lower()] = clause[key]
+    return words, options
+
+
 def parse_sentence(sentence: str) -> Step:
     if len(sentence) > _LONGEST:
         raise InputError(f"a step's sentence may have {_LONGEST} characters at the most.")
     words, within_limits = re.subn(r"(?i),? within (?:the )?limits", "", " ".join(sentence.split()))
-    sign = {}
-    if words.lower().startswith("follow ") and (stated := _SIGN.search(words, words.rfind('"') + 1)):
-        words, sign = words[: stated.start()] + words[stated.end() :], {"positive": stated[1].lower()}
+    words, about_the_file = _take_file_options(words)
     quoted = words.rfind('"') + 1  # a path may have "for" in it
     opening, *clauses = _ENDS.split(words[quoted:])
     verb, _, head = (words[:quoted] + opening).partition(" ")
@@ -77,7 +93,8 @@ def parse_sentence(sentence: str) -> Step:
     stops = [clause[6:] for clause in clauses if clause.lower().startswith("until ")]
     if len(durations) > 1:
         raise InputError("it has two durations. Keep one.")
-    step = build(head, duration=next(iter(durations), None), until=stops, within_limits=bool(within_limits), **sign)
+    duration = next(iter(durations), None)
+    step = build(head, duration=duration, until=stops, within_limits=bool(within_limits), **about_the_file)
     if step is None:
         raise InputError(f"cannot follow the words after {verb!r}. Write it like {example!r}.")
     return step

@@ -17,7 +17,7 @@ UNITS: dict[str, dict[str, float]] = {
     "voltage": {"V": 1.0, "mV": 1e-3},
     "temperature": {"degC": 1.0, "K": 1.0, "degF": 5 / 9},
     "soc_ref": {"fraction": 1.0, "%": 0.01},
-    "power": {"W": 1.0, "mW": 1e-3, "kW": 1e3},
+    "power": {"W": 1.0, "mW": 1e-3, "kW": 1e3, "MW": 1e6},
     "counter": {"Ah": 1.0, "mAh": 1e-3},
 }
 ZEROS = {"K": -273.15, "degF": -32 * 5 / 9}
@@ -102,6 +102,8 @@ def squeezed(text: str) -> str:
 
 def unit_of(role: str, written: str) -> str | None:
     """The key in `UNITS[role]` that `written` spells."""
+    if role == "power" and written.strip("[]() ") == "MW":  # the one unit that only its case tells from another
+        return "MW"
     text = _plain(written).strip("[]() ")
     text = text[factor.end() :] if (factor := _FACTOR.match(text)) else text
     for unit in UNITS.get(role.removeprefix("cell_"), ()):
@@ -123,6 +125,8 @@ def is_unit(written: str) -> bool:
 def name_and_unit(heading: str) -> tuple[str, str]:
     """From `Current (mA)`, `I/mA`, `current_ma` or `voltage_v_3`. A number after the unit goes with the name."""
     text = _plain(heading)
+    if re.search(r"(?<![A-Za-z])MW\W*$", heading) and not heading.isupper():
+        text = "MW".join(text.rsplit("mw", 1))
     if match := _MARKED_UNIT.fullmatch(text):
         return squeezed(match[1] + (match[3] or "")), (match[2] or match[4] or "").strip()
     if (match := _TRAILING_UNIT.fullmatch(text)) and is_unit(match[2]):

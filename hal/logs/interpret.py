@@ -19,7 +19,7 @@ from hal.logs.scales import Scales
 from hal.logs.sign import settle_sign
 from hal.logs.table import Table
 from hal.logs.timing import TimedRecords
-from hal.logs.words import BY_WORDS, is_another_parts
+from hal.logs.words import BY_WORDS, IN_DOUBT, is_another_parts
 
 _MEASURED = ("current", "voltage", "temperature", "soc_ref", "bleed", "mode")
 _LIKE_A_TEMPERATURE = r"(?i)temp(?![lt])|°[cf]"
@@ -30,7 +30,9 @@ class Interpreter:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table, self._options, self._maker = table, options, identify(table)
         self._scales, choice = Scales(options, self._maker), Choice(table.layout.columns, Sample(table))
-        columns = [each for role in _MEASURED + ("power",) * options.profile for each in choice.best(role)]
+        columns = [each for role in _MEASURED for each in choice.best(role)]
+        if options.profile:
+            columns = _with_power(columns, choice.best("power"))
         timed = TimedRecords(table, choice.times(), columns + choice.cells() + choice.counters(), self._scales)
         self._records, self._time_s, self._warnings = timed.records, timed.time_s, timed.warnings
         self._chosen = {"time": [timed.time.heading]}
@@ -89,6 +91,11 @@ class Interpreter:
             current_a = np.where(np.isnan(sizes_a).all(axis=0), np.nan, np.subtract(*np.nan_to_num(sizes_a)))
             return current_a, None, "by its two columns' headings"
         found_a, power_w = self._single("current"), self._single("power")
+        played = next(iter(self._filled(role := "power" if found_a is None else "current")), None)
+        if options.profile and played and played.rank >= IN_DOUBT and not played.way:
+            self._warnings.append(
+                f"{played.heading} is taken for the battery's {role}. To be sure, name it (--column {role}=NAME)."
+            )
         if found_a is None and power_w is None:
             if options.profile:
                 raise InputError("its current or power column has no numbers in it.")
@@ -229,6 +236,14 @@ class Interpreter:
                 f"it seems to hold several batteries: {', '.join(numbered[:10])}. Name the current and the voltage of "
                 "one (--column current=NAME --column voltage=NAME)."
             )
+
+
+def _with_power(columns: list[Column], powers: list[Column]) -> list[Column]:
+    """A profile's current comes before its power, unless the current is less surely the battery's."""
+    currents = [each for each in columns if each.role == "current"]
+    if currents and powers and not currents[0].way and currents[0].rank >= max(IN_DOUBT, powers[0].rank + 1):
+        columns = [each for each in columns if each not in currents]
+    return columns + powers
 
 
 def _check_extras(extras: dict[str, Floats | None], cells: int) -> None:

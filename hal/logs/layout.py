@@ -31,9 +31,10 @@ class Layout:
         named = [column for role, names in options.columns.items() for column in _named(tidy, role, names)]
         taken = {column.index for column in named}
         found = [recognise(index, heading) for index, heading in enumerate(tidy) if index not in taken]
-        return cls(
-            tidy, named + [each for each in found if each and each.role.removeprefix("cell_") not in options.columns]
-        )
+        settled = set(options.columns)
+        if options.profile and "power" in {*settled, *options.units} and "current" not in options.units:
+            settled.add("current")  # which would be played in its place
+        return cls(tidy, named + [each for each in found if each and each.role.removeprefix("cell_") not in settled])
 
     def all_of(self, role: str) -> list[Column]:
         """The surest first."""
@@ -121,13 +122,18 @@ class NoHeader(InputError):
             )
             return
         role, headings = nearest.lacks(options.profile)[0], list(filter(None, nearest.headings))
+        either = role == "current" and options.profile and role not in options.columns
+        role = "power" if either else role
         if named := options.columns.get(role):
             super().__init__(str(unknown(f"{role} column", named if isinstance(named, str) else named[0], headings)))
         else:
             listed = ", ".join(each[:80] for each in headings[:60]) + f" and {len(headings) - 60:,} more" * (
                 len(headings) > 60
             )
-            super().__init__(f"no {role} column is found. Name it (--column {role}=NAME) among {listed}.")
+            what, flags = role, f"--column {role}=NAME"
+            if either:
+                what, flags = "current or power", f"--column current=NAME or {flags}"
+            super().__init__(f"no {what} column is found. Name it ({flags}) among {listed}.")
 
 
 def layout_of_names(headings: Sequence[str], options: ReadOptions) -> Layout:

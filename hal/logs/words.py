@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 BY_WORDS = 10  # the best rank that words can earn. Every listed name has a better one
+IN_DOUBT = BY_WORDS + 4  # from here on, a heading has a word that is not known, as in `Pump current`
 BY_SUM_ONLY = 99  # numbered columns that are cells only if they add up to the pack's voltage
 
 
@@ -33,7 +34,8 @@ UNIT_WORDS = {
     "counter": {"ah": "Ah", "ahr": "Ah", "amphr": "Ah", "amphours": "Ah", "mah": "mAh"},
 }
 _BATTERY = _set(
-    "battery batteries batt bat batterie akku accu pack cell cells hv bms stack string surface main terminal 电池 单体"
+    "battery batteries batt bat batterie akku accu accumulator pack cell cells hv bms stack string surface main "
+    "terminal 电池 单体"
 )
 _NEUTRAL = _set(
     "total tot sum overall measured meas actual act inst instant instantaneous now dc value values val vec data array "
@@ -107,6 +109,10 @@ def is_another_parts(heading: str) -> bool:
 
 def _as(role: str, words: list[str], number: int | None, by_unit: bool) -> Meaning | None:
     """`by_unit` is whether the unit alone shows the quantity, as in `Pack (A)`."""
+    if role in ("current", "voltage", "power") and number is None and len(words) > 1:
+        words = ["hv" if word == "ts" else word for word in words]  # a racing car's tractive system, not a timestamp
+    if role == "power" and by_unit:
+        words = ["power" if word == "p" else word for word in words]
     named = [word for word in words if word in _QUANTITIES[role]]
     by_unit = by_unit and role in ("current", "voltage") and number is None and set(words) <= _BATTERY and bool(words)
     if not named and not by_unit and not (role == "voltage" and number is not None and {"cell", "cells"} & set(words)):
