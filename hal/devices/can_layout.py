@@ -46,7 +46,7 @@ class Channel(NamedTuple):
         }
 
 
-_Match = tuple[Carrier, Signal, str]  # with the digits that a * stands for
+_Match = tuple[Carrier, Signal, tuple[str, ...]]  # with the digits that each * stands for
 
 
 class CanLayout:
@@ -124,31 +124,31 @@ class CanLayout:
         return count
 
     def _find(self, pattern: str) -> list[_Match | None]:
-        """The signals that SIGNAL or MESSAGE.SIGNAL names, by the number that its * stands for.
+        """The signals that SIGNAL or MESSAGE.SIGNAL names, by the numbers that its stars stand for.
 
         A number that is skipped keeps its place, as None, so that no later cell takes another's number.
         """
-        form = re.compile(re.escape(pattern).replace(r"\*", r"(\d+)", 1))
+        form = re.compile(re.escape(pattern).replace(r"\*", r"(\d+)"))
         names = [
             (carrier, signal, f"{carrier.name}.{signal.name}" if "." in pattern else signal.name)
             for carrier in self.carriers
             for signal in carrier.message.signals
         ]
         found = {  # where an ID is defined twice with the same signal in it, either will do
-            (name, carrier.address, carrier.reply, _form(signal)): (carrier, signal, match[1] if form.groups else "")
+            (name, carrier.address, carrier.reply, _form(signal)): (carrier, signal, match.groups())
             for carrier, signal, name in names
             if (match := form.fullmatch(name))
         }.values()
         if not found:
             unread = f". Besides, {next(iter(self._unread))} cannot be read" if self._unread else ""
             raise unknown("signal", pattern, sorted({re.sub(r"\d+$", "*", name) for _, _, name in names}), unread)
-        numbered = {int(match[2] or 0): match for match in found}
+        numbered = {tuple(map(int, match[2])): match for match in found}
         if len(numbered) < len(found):
             homes = sorted({carrier.name for carrier, _, _ in found})
             if len(homes) == 1:
                 raise InputError(f"{pattern} is defined twice in {homes[0]}. Rename one of them there.")
             raise InputError(f"{pattern} is in {', '.join(homes)}. Say which, as '{homes[-1]}.{pattern}'.")
-        return [numbered.get(number) for number in range(min(numbered), max(numbered) + 1)[:MOST_CELLS]]
+        return _in_order(pattern, numbered)[:MOST_CELLS]
 
     def _tell_apart(self, published: list[Carrier]) -> Iterator[str]:
         """Have frames told apart by length where an ID is defined twice. Yields the cases in which they cannot be."""
@@ -193,6 +193,29 @@ class CanLayout:
             )
 
 
+def _in_order(pattern: str, numbered: Mapping[tuple[int, ...], _Match]) -> list[_Match | None]:
+    """With several stars, as for a module and its cell, the last counts fastest."""
+    if () in numbered:
+        return [numbered[()]]
+    groups: dict[int, dict[tuple[int, ...], _Match]] = {}
+    for (first, *others), match in numbered.items():
+        groups.setdefault(first, {})[tuple(others)] = match
+    ordered: list[_Match | None] = []
+    for number in range(min(groups), max(groups) + 1)[:MOST_CELLS]:
+        own = pattern.replace("*", str(number), 1)
+        if number not in groups and "*" in own:  # how many places it would take is not known
+            raise InputError(f"no signal is named like {own}. List those that there are, each with one *.")
+        ordered += _in_order(own, groups[number]) if number in groups else [None]
+    return ordered
+
+
+def _numbered(flag: str, digits: tuple[str, ...]) -> str:
+    """A flag's stars stand for what its signal's do, from the first. Any further ones repeat the last."""
+    for each in digits[:-1]:
+        flag = flag.replace("*", each, 1)
+    return flag.replace("*", "".join(digits[-1:]))
+
+
 def _channels(gives: str, table: Table, unit: str, found: list[_Match | None], count: int) -> Iterator[Channel]:
     settings = table.settings
     # A limit is in amps too, but the guesses about a current's sign are not for it.
@@ -203,7 +226,7 @@ def _channels(gives: str, table: Table, unit: str, found: list[_Match | None], c
         carrier, signal, digits = match
         to_ours = conversion(settings.unit or signal.unit, unit, signal.name) if unit else (1.0, 0.0)
         index = settings.index and _beside(carrier, settings.index)
-        valid = tuple((_beside(carrier, flag.replace("*", digits)), good) for flag, good in settings.valid.items())
+        valid = tuple((_beside(carrier, _numbered(flag, digits)), good) for flag, good in settings.valid.items())
         tap = Tap(quantity, settings, signal.name, position, len(found), index, valid, to_ours)
         beside = tuple(each for each in carrier.message.signals if each.name in (index, *dict(valid)))
         for each in signal, *beside:

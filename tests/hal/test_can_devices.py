@@ -214,3 +214,24 @@ def test_a_can_device_with_more_cells_than_series_has_unwatched_cells(small, ser
         keys = {"address": f"slcan:{port}", "series": series, "voltage": {"signal": "V*"}}
         with hal.open_bench(small, **keys) as bench:
             assert [bench.read().unwatched_cells for _ in range(5)][-1] == (series == 1)
+
+
+def segmented(folder, names):
+    """Each signal is in a frame of its own, with its flag. The nth in `names` reads 3 V + n mV."""
+    dbc, log = ['VERSION ""', "BS_:", "BU_: A"], []
+    for n, name in reversed(list(enumerate(names))):
+        dbc += [f"BO_ {n + 1} M{n}: 3 A", f' SG_ V_{name} : 0|16@1+ (0.001,0) [0|0] "V" A']
+        dbc += [f' SG_ Ok_{name} : 16|1@1+ (1,0) [0|1] "" A']
+        log += [f"can0 {n + 1:03X}#{(3000 + n).to_bytes(2, 'little').hex()}01\n"]
+    (folder / "a.dbc").write_text("\n".join(dbc) + "\n")
+    (folder / "a.log").write_text("".join(f"({k / 1000:.3f}) {line}" for k, line in enumerate(log * 40)))
+    keys = 'signal = "V_S*_C*", valid = { "Ok_S*_C*" = 1 }'
+    (folder / "b.toml").write_text(f'kind = "dbc"\ndbc = "a.dbc"\nvoltage = {{ {keys} }}')
+    return hal.read_log(folder / "a.log", bench=folder / "b.toml").voltage_v[0]
+
+
+def test_two_stars_give_the_cells_segment_by_segment(tmp_path):
+    names = [f"S{segment}_C{cell:02d}" for segment in (9, 10, 11) for cell in range(1, 4 + segment % 2)]
+    assert segmented(tmp_path, names) == pytest.approx(3 + np.arange(11) / 1000)
+    with pytest.raises(InputError, match=r"no signal is named like V_S2_C\*"):
+        segmented(tmp_path, ["S1_C1", "S3_C1"])
