@@ -48,13 +48,17 @@ class ErrorSize:
 
 
 class InvalidEstimates:
-    """Counts the estimates that are no SOC: NaN once a cell has had one, or far outside 0..1."""
+    """Counts the estimates that are no SOC: NaN once a cell has had one, or far outside 0..1.
+
+    A negative standard deviation is counted apart, since the SOC beside it can still be scored.
+    """
 
     def __init__(self) -> None:
         self._started: Any = False
-        self._count = self._samples = 0
+        self._count = self._negative_stds = self._samples = 0
 
-    def add(self, soc: Floats) -> None:
+    def add(self, soc: Floats, soc_std: Floats) -> None:
+        self._negative_stds += int(np.count_nonzero(soc_std < 0))
         started = self._started | np.logical_or.accumulate(~np.isnan(soc), axis=0)
         self._count += int((started & ~(np.abs(soc - 0.5) <= 1)).sum())
         self._started, self._samples = started[-1], self._samples + soc.size
@@ -62,6 +66,10 @@ class InvalidEstimates:
     @property
     def share(self) -> float:
         return self._count / max(self._samples, 1)
+
+    @property
+    def negative_std_share(self) -> float:
+        return self._negative_stds / max(self._samples, 1)
 
 
 class Course:
@@ -132,7 +140,7 @@ class Scorer:
             self._first_s = self._last_s = float(time_s[0])
         error, dt_s = soc - soc_ref, np.diff(time_s, prepend=self._last_s)
         self._last_s, known = float(time_s[-1]), np.isfinite(error)
-        self.invalid_estimates.add(soc)
+        self.invalid_estimates.add(soc, soc_std)
         self._soc.add(error)
         self._std.add(soc_std[known])
         self._course.add(time_s - self._first_s, soc_ref, error)
@@ -154,6 +162,8 @@ class Scorer:
                 "k_est": _ratio(self._graded_s, self._scored_s),
                 **self._course.grades(),
             }
+            if self.invalid_estimates.negative_std_share:
+                scores["mean_std_pct"] = scores["outside_3sigma_pct"] = math.nan
         if self.invalid_estimates.share:  # to score only the samples that it got right would flatter it
             scores = dict.fromkeys(scores, math.nan)
         if self._voltage.count:

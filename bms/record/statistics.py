@@ -69,7 +69,7 @@ class RunStatistics:
             if "soc_ref" in block:
                 scorer.add(time_s, block[f"soc_est_{name}"], block[f"soc_std_{name}"], block["soc_ref"])
             else:
-                scorer.invalid_estimates.add(block[f"soc_est_{name}"])
+                scorer.invalid_estimates.add(block[f"soc_est_{name}"], block[f"soc_std_{name}"])
         if "dut_soc" in block:
             soc, true_soc = block["dut_soc"][:, None], block["pack_soc_ref"][:, None]
             self._dut_scorer.add(time_s, soc, soc * math.nan, true_soc)
@@ -99,7 +99,7 @@ class RunStatistics:
             "estimators": {
                 name: {
                     "final_soc": self._final(f"soc_est_{name}"),
-                    "final_soc_std": self._final(f"soc_std_{name}"),
+                    "final_soc_std": [None if std and std < 0 else std for std in self._final(f"soc_std_{name}")],
                     **{key: _number(value) for key, value in scorer.scores().items()},
                     "tracked": {what: self._final(f"{what}_{name}") for what in self._tracks[name]},
                 }
@@ -124,6 +124,11 @@ class RunStatistics:
         for name, scorer in self._scorers.items():
             if share := scorer.invalid_estimates.share:
                 yield f"{name} gave no SOC from 0 to 1 at {100 * share:.3g} % of the samples, and has no score."
+            if share := scorer.invalid_estimates.negative_std_share:
+                yield (
+                    f"{name} gave a negative soc_std at {100 * share:.3g} % of the samples, so its uncertainty has no "
+                    "score. A method that has none should give NaN."
+                )
 
     def _dut_figures(self) -> dict[str, Any]:
         scores = {key: _number(value) for key, value in self._dut_scorer.scores().items()}

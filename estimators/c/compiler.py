@@ -1,6 +1,7 @@
 """Finds a C compiler, and makes a shared library with it."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -20,6 +21,8 @@ FLAGS_FOR_SYSTEM = {
 }.get(sys.platform, ("-fPIC", "-Wl,-Bsymbolic"))  # or the C library's `step` would replace the estimator's own
 _LONGEST_BUILD_S = 600
 _HOW_TO_GET_ONE = "Install gcc or clang, or install bms-emulator with its c extra: pip install 'bms-emulator[c]'."
+_MISSING_HEADER = re.compile(r"\.h(: No such file|' file not found)")
+_HOW_TO_FIND_HEADERS = ' For headers in another folder, name it in the variable CC, as in CC="cc -Iinclude".'
 
 
 class CompileError(InputError):
@@ -65,7 +68,8 @@ class Compiler:
         if done.returncode or not library.is_file():
             said = done.stdout.decode(errors="replace").replace("\r\n", "\n").rstrip()
             silent = f"{shlex.join(self.command)} made no library and gave no reason. Set CC to a working C compiler."
-            raise CompileError(f"{name} does not compile.\n{said or silent}")
+            advice = _HOW_TO_FIND_HEADERS if _MISSING_HEADER.search(said) else ""
+            raise CompileError(f"{name} does not compile.{advice}\n{said or silent}")
 
 
 def find_compiler() -> Compiler:

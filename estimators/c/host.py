@@ -46,19 +46,7 @@ class Host:
             self._run_steps = None
         if self._run_steps:
             address, count = c_void_p, c_int64
-            self._run_steps.argtypes = (
-                address,
-                address,
-                count,
-                count,
-                count,
-                address,
-                count,
-                count,
-                address,
-                address,
-                address,
-            )
+            self._run_steps.argtypes = [address] * 2 + [count] * 3 + [address] + [count] * 2 + [address] * 3
         self._progress[0] = LOADING
         state_size, self._init, self._step = _functions_of(library)
         self._step_address = ctypes.cast(self._step, c_void_p)

@@ -220,3 +220,14 @@ def test_the_current_is_off_while_the_c_still_hangs(monkeypatch):
     with pytest.raises(InputError, match="soc_step was ended by SIGKILL"):
         rig.run(estimator=source, tuning={"mine.c": {"timeout_s": 60}})
     assert (seen, any(told.command.setpoint.value for told in rig.bench.told)) == ([False], True)
+
+
+def test_a_negative_std_is_warned_of_and_not_shown():
+    summary = simulate(STEPS, estimator=counter("mine.c", "*std = -0.1f")).summary
+    assert summary["estimators"]["mine.c"]["final_soc_std"] == [None]
+    assert any("mine.c gave a negative soc_std at 100 %" in each for each in summary["warnings"])
+
+
+def test_a_header_that_is_not_found_comes_with_the_way_to_name_its_folder():
+    with pytest.raises(InputError, match='CC="cc -Iinclude"'):
+        simulate(STEPS, estimator=counter("mine.c", top='#include "board.h"'))

@@ -51,3 +51,9 @@ def test_an_estimator_that_lapses_is_not_scored_on_its_good_samples(lapse):
     broken = trace(0.0)
     broken.soc[100:] = lapse
     assert np.isnan(estimators.score(TIME_S, broken, REFERENCE)["rmse_pct"])
+
+
+def test_a_negative_std_has_no_score_but_its_soc_has():
+    found = estimators.score(TIME_S, trace(0.01, -0.02), REFERENCE)
+    assert np.isnan([found["mean_std_pct"], found["outside_3sigma_pct"]]).all()
+    assert found["rmse_pct"] == pytest.approx(1)
