@@ -6,12 +6,13 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bms.pack.contactor import State
 from bms.pack.limits import Limits
 from bms.pack.manager import PackManager, Status
 from bms.pack.sensing.current import Direction
+from bms.runtime.pacing import Pacer
 from bms.runtime.pack_report import pack_report
 from bms.worker import Worker
 from cells.support.errors import InputError
@@ -39,12 +40,12 @@ class Broadcaster:
         self._manager, self._settings = manager, manager.settings.broadcast
         bench, address, driver = manager.bench, str(self._settings.address), self._settings.driver
         # Whatever listens on a real bus lives in real time, even if the cells are simulated.
-        self._slowed = self.is_real(address) and not bench.real_time
+        self._pacer = Pacer() if self.is_real(address) and not bench.real_time else None
         self._mapping = self._read_mapping(bench_options)
         self._outlet_on: Callable[[CanLink], Outlet]
         if mapping := self._mapping:
             driver = with_fd(address, driver, any(message.encoder.is_fd for message in mapping.messages))
-            kind = ByWallClock if bench.real_time or self._slowed else ByBenchClock
+            kind = ByWallClock if bench.real_time or self._pacer else ByBenchClock
             self._outlet_on = partial(kind, mapping=mapping, lasts_s=bench.period_s + _OLDEST_S)
         else:
             self._outlet_on = partial(EachReport, frames=self._protocol())
@@ -54,7 +55,7 @@ class Broadcaster:
         self._worker, self._retry_s, self._failing = Worker("broadcast", live), 0.0, False
         self._events = deque[Event]()  # from the worker's thread to the loop's
         self._last: PackReport | None = None
-        self._last_s = self._due_s = self._wall_less_bench_s = -math.inf
+        self._last_s = self._due_s = -math.inf
         self._closed = False
 
     def _protocol(self) -> Callable[[PackReport], list[Frame]]:
@@ -97,10 +98,8 @@ class Broadcaster:
         limits = Limits() if opened or manager.sensors.last_seen_open else status.limits
         if last and status.time_s < self._due_s and status.trips == last.trips and not _withdrawn(last, limits):
             return
-        if self._slowed:
-            if last is None:
-                self._wall_less_bench_s = time.monotonic() - status.time_s
-            time.sleep(max(status.time_s + self._wall_less_bench_s - time.monotonic(), 0.0))
+        if self._pacer:
+            self._pacer.wait_for(status.time_s)
         if not self._mapping:  # whose messages have cycle times of their own, and take every sample
             self._due_s = status.time_s + self._settings.period_s - manager.bench.period_s / 2
         self._last, self._last_s, manager.sent.limits = pack_report(manager, status, limits), status.time_s, limits
@@ -159,9 +158,8 @@ class Broadcaster:
         """Send the last report again with these limits at zero, and the state and trips of now."""
         if self._last:
             manager = self._manager
-            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ways for unit in "aw"}
-            report = replace(self._last, state=manager.states.state.value, trips=manager.protection.trips, **zeros)
-            self._worker.submit(partial(self._send, report, self._last_s, math.inf))
+            report = replace(self._last, state=manager.states.state.value, trips=manager.protection.trips)
+            self._worker.submit(partial(self._send, report.with_zero_limits(ways), self._last_s, math.inf))
 
     def _drop_link(self) -> None:
         outlet, self._outlet = self._outlet, None

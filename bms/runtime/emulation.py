@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bms.pack.manager import PackManager, Status
+from bms.runtime.pacing import Pacer
 from bms.runtime.pack_report import pack_report
 from cells.support.errors import InputError
 from cells.support.events import Event
@@ -67,7 +68,7 @@ class Emulation:
         self.columns = ("dut_soc", "pack_soc_ref") * self.signals.soc
         unit = "w" if self.signals.demands_power else "a"
         self.columns += (f"dut_demand_{unit}", *(f"sent_{way}_limit_{unit}" for way in _WAYS)) * self.signals.demand
-        self._wall_less_bench_s, self._latest_s = math.nan, 0.0
+        self._pacer, self._latest_s = Pacer(), 0.0
         self._rig.require_link_fit = emulator.require_fit
         manager.states.obeys_trips = not watch_only
         manager.states.held_open = self.signals.contactor
@@ -81,11 +82,9 @@ class Emulation:
     def exchange(self, sample: Sample, status: Status, tell: Callable[[list[Event]], None]) -> None:
         """Wait for the sample's time, send it, and listen. `tell` shows events at once."""
         self._report = self._as_measured(sample, status)
-        if math.isnan(self._wall_less_bench_s):
+        if not self._pacer.has_begun:
             self._begin(tell)
-            self._wall_less_bench_s = time.monotonic() - sample.time_s
-        due_s = sample.time_s + self._wall_less_bench_s
-        time.sleep(max(due_s - time.monotonic(), 0.0))
+        due_s = self._pacer.wait_for(sample.time_s)
         self._publish()
         late_s = time.monotonic() - due_s
         self._latest_s = max(self._latest_s, late_s)
@@ -116,9 +115,8 @@ class Emulation:
     def conclude(self) -> tuple[list[Event], dict[str, Any]]:
         """Send zero limits and close the link. Returns the warnings, and what to add to the summary."""
         emulator = self._emulator
-        if not math.isnan(self._wall_less_bench_s):
-            zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in _WAYS for unit in "aw"}
-            self._report = replace(self._report, **zeros)
+        if self._pacer.has_begun:
+            self._report = self._report.with_zero_limits()
             with suppress(BenchError):
                 self._publish()
         self.close()
@@ -136,14 +134,17 @@ class Emulation:
     def _begin(self, tell: Callable[[list[Event]], None]) -> None:
         emulator = self._emulator
         self._publish()
-        waits = self.awaits_dut and bool(emulator.absence() or emulator.dut_status().silence)
+        waits = self._is_awaited()
         message = f"Emulating {emulator.name} on {emulator.address}. To read it: --bench {emulator.bench_value}"
         message += f"  Waiting up to {emulator.wait_s:g} s for the DUT." * waits
         tell([{"kind": "note", "message": message, "bench": emulator.bench_value}])
         give_up_s = time.monotonic() + emulator.wait_s
-        while waits and (emulator.absence() or emulator.dut_status().silence) and time.monotonic() < give_up_s:
+        while waits and self._is_awaited() and time.monotonic() < give_up_s:
             time.sleep(_POLL_S)
             self._publish()
+
+    def _is_awaited(self) -> bool:
+        return self.awaits_dut and bool(self._emulator.absence() or self._emulator.dut_status().silence)
 
     def _publish(self) -> None:
         emulator, rig = self._emulator, self._rig
@@ -154,10 +155,13 @@ class Emulation:
     def _as_measured(self, sample: Sample, status: Status) -> PackReport:
         """The DUT gets the sensors' own readings, not those that our protection has found plausible."""
         voltage_v, heat_c = sample.voltage_v, sample.temperature_c
-        total_v = float(np.clip(voltage_v, 0.0, self._manager.cell.limits.plausible_v[1]).sum())
+        if self._emulator.sums_cells:
+            total_v = float(np.clip(voltage_v, 0.0, self._manager.cell.limits.plausible_v[1]).sum())
+        else:
+            total_v = self._rig.true_voltage_v
         return replace(
             pack_report(self._manager, status, status.limits),
-            voltage_v=total_v if self._emulator.sums_cells else self._rig.true_voltage_v,
+            voltage_v=total_v,
             current_a=sample.current_a,
             coldest_c=float(heat_c.min()),
             hottest_c=float(heat_c.max()),
@@ -191,6 +195,6 @@ class Emulation:
 
     def _true_pack_soc(self) -> float:
         """Dischargeable Ah / (dischargeable Ah + chargeable Ah), as our own gauge has it."""
-        soc, capacity = self._rig.true_soc, np.array(self._rig.truth()["capacity"])
+        soc, capacity = self._rig.true_soc, self._rig.plant.capacity
         left, room = (soc * capacity).min(), ((1 - soc) * capacity).min()
         return float(left / (left + room)) if left + room > 0 else math.nan

@@ -1,6 +1,8 @@
 """What a BMS tells others of its pack."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from cells.support.arrays import Flags, Floats
 
@@ -35,3 +37,8 @@ class PackReport:
     capacity_ah: float  # the pack's, when new
     contactor_closed: bool
     balancing: Flags  # whether each cell bleeds
+
+    def with_zero_limits(self, ways: Iterable[str] = ("discharge", "charge")) -> Self:
+        """The same, but allowing no current or power in these directions."""
+        zeros: dict[str, Any] = {f"{way}_limit_{unit}": 0.0 for way in ways for unit in "aw"}
+        return replace(self, **zeros)

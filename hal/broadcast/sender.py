@@ -1,14 +1,14 @@
 """Sends a mapping's messages at their cycle times."""
 
-import math
 import sys
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from hal.bench import BenchError
+from hal.broadcast.lateness import Lateness
 from hal.broadcast.mapping import SendMapping
 from hal.broadcast.report import PackReport
 from hal.broadcast.schedule import Schedule
@@ -26,26 +26,6 @@ class _Latest(NamedTuple):
     readings: Readings
     faults: tuple[LinkFault, ...]
     expires_s: float
-
-
-class _Lateness:
-    """A histogram with bins 1 % wide, so that a run of any length takes little memory."""
-
-    def __init__(self) -> None:
-        self._bins, self.most_s = Counter[int](), 0.0
-
-    def add(self, late_s: float) -> None:
-        self._bins[math.ceil(100 * math.log(max(late_s, 1e-6)))] += 1
-        self.most_s = max(self.most_s, late_s)
-
-    def quantile_s(self, fraction: float) -> float:
-        """Rounded up."""
-        bins = dict(self._bins)  # the sender's thread may be adding to it
-        left = fraction * sum(bins.values())
-        for edge in sorted(bins):
-            if (left := left - bins[edge]) <= 0:
-                return min(math.exp(edge / 100), self.most_s)
-        return 0.0
 
 
 class _ShortSwitchInterval:
@@ -82,7 +62,7 @@ class CyclicSender:
         self._latest: _Latest | None = None
         self._requests = deque[Frame](maxlen=64)
         self._writing, self._wake, self._closed = threading.Lock(), threading.Event(), False
-        self._sent, self._lateness = 0, _Lateness()
+        self._sent, self._lateness = 0, Lateness()
         self.failure: BenchError | None = None
         self._thread = threading.Thread(target=self._work, name="CAN sender", daemon=True)
         self._thread.start()
@@ -108,12 +88,7 @@ class CyclicSender:
         self._wake.set()
 
     def figures(self) -> dict[str, Any]:
-        return {
-            "sent": self._sent,
-            "lost": self._schedule.lost,
-            "late_p99_ms": round(1000 * self._lateness.quantile_s(0.99), 3),
-            "late_max_ms": round(1000 * self._lateness.most_s, 3),
-        }
+        return {"sent": self._sent, "lost": self._schedule.lost, **self._lateness.figures()}
 
     def close(self) -> None:
         """Send everything once more, unless the link has failed or hangs. The link stays open."""

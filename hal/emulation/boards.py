@@ -6,12 +6,12 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
-from itertools import accumulate
 from typing import Any
 
 from cells import Cell
 from cells.support.errors import InputError
 from hal.bench import BenchError, BenchInfo
+from hal.broadcast.lateness import Lateness
 from hal.broadcast.report import PackReport
 from hal.devices.board_fields import UnknownValueError
 from hal.devices.boards import BoardOptions
@@ -61,7 +61,7 @@ class BoardEmulator(Emulator):
         self._published_s: float | None = None
         self._failure: Exception | None = None
         self._waiting: list[tuple[float, bytes]] = []  # replies, and when each is due
-        self._counts, self._late_ms, self._warned = Counter[str](), Counter[float](), set[str]()
+        self._counts, self._lateness, self._warned = Counter[str](), Lateness(), set[str]()
 
     def open(self, pack: BenchInfo, cell: Cell) -> None:
         self._state, self._stale_after_s = BoardState(self._options, pack, cell), pack.stale_after_s
@@ -110,13 +110,8 @@ class BoardEmulator(Emulator):
     def figures(self) -> dict[str, Any]:
         """In requests and replies. One is `withheld` for a fault or an unknown value, and `lost` if we fell behind."""
         with self._lock:
-            counts, late_ms = self._counts.copy(), sorted(self._late_ms.items())
-        so_far = zip(late_ms, accumulate(count for _, count in late_ms), strict=True)
-        return {
-            **{key: counts[key] for key in ("sent", "lost", "received", "withheld")},
-            "late_p99_ms": next((ms for (ms, _), count in so_far if count >= 0.99 * counts["sent"]), math.nan),
-            "late_max_ms": late_ms[-1][0] if late_ms else math.nan,
-        }
+            counts = {key: self._counts[key] for key in ("sent", "lost", "received", "withheld")}
+            return counts | self._lateness.figures()
 
     def close(self) -> None:
         self._opened.close()
@@ -170,7 +165,7 @@ class BoardEmulator(Emulator):
             due_s, reply = self._waiting.pop(0)
             with self._lock:  # first, so that a client that has its reply finds it counted
                 self._counts["sent"] += 1
-                self._late_ms[round(1000 * (time.monotonic() - due_s), 1)] += 1
+                self._lateness.add(time.monotonic() - due_s)
             link.write(reply)
 
     def _warn_of_saturation(self, protocol: BoardProtocol) -> None:

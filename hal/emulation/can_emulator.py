@@ -10,6 +10,7 @@ from typing import Any
 from cells import Cell
 from cells.support.errors import InputError, unknown
 from hal.bench import BenchError, BenchInfo
+from hal.broadcast.lateness import Lateness
 from hal.broadcast.mapping import SendMapping
 from hal.broadcast.report import PackReport
 from hal.broadcast.sender import CyclicSender
@@ -98,7 +99,7 @@ class CanEmulator(Emulator):
         return self._decoder.status(time.monotonic())
 
     def figures(self) -> dict[str, Any]:
-        figures = self._sender.figures() if self._sender else {"sent": 0, "lost": 0, "late_p99_ms": 0, "late_max_ms": 0}
+        figures = self._sender.figures() if self._sender else {"sent": 0, "lost": 0, **Lateness().figures()}
         # These are read second, so a frame that is going out just now may be in them and not yet in `sent`.
         unread, unheard = (self._link.counts[key] if self._link else 0 for key in ("unread", "unheard"))
         return figures | {

@@ -40,9 +40,7 @@ class DutStatus:
     close_contactor: bool | None = None
     balancing: Flags | None = None
     soc: float = math.nan
-    flags: Mapping[str, bool] = field(
-        default_factory=dict
-    )  # one that rose since the last call is True, however briefly
+    flags: Mapping[str, bool] = field(default_factory=dict)  # True if it rose since the last call, however briefly
     silence: str = ""  # which mapped message has not come yet or is overdue, as a sentence without its full stop
 
 

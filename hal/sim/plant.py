@@ -58,7 +58,12 @@ class Plant:
         """Each group's."""
         if self._size == 1:
             return self._states[:, 0].copy()
-        return self._mean(self._states[:, 0] * self.cells["capacity"]) / self._mean(self.cells["capacity"])
+        return self._mean(self._states[:, 0] * self.cells["capacity"]) / self.capacity
+
+    @property
+    def capacity(self) -> Floats:
+        """Each group's, as a factor on the model's."""
+        return self._mean(self.cells["capacity"])
 
     @property
     def temperature_c(self) -> Floats:
@@ -71,10 +76,7 @@ class Plant:
 
     def truth(self) -> dict[str, Any]:
         """Each group's factors on the model, and where cells share current, the extremes of one cell's."""
-        factors = {
-            "capacity": self._mean(self.cells["capacity"]),
-            "resistance": 1 / self._mean(1 / self.cells["resistance"]),
-        }
+        factors = {"capacity": self.capacity, "resistance": 1 / self._mean(1 / self.cells["resistance"])}
         shared = {"cell_current_a": self._cell_range_a} if self._size > 1 else {}
         return {name: np.round(values, 6).tolist() for name, values in (factors | shared).items()}
 
