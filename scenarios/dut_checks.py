@@ -160,12 +160,17 @@ class _LimitsEvaluator(CheckEvaluator):
         if not demand:
             return ""
         way, unit = "discharge" if demand > 0 else "charge", self._unit.upper()
-        asked = f"it asked to {way} at {abs(demand):.4g} {unit} at {time_s:g} s"
+        asked = f"it asked to {way} at {_plainly(abs(demand))} {unit} at {time_s:g} s"
         if way not in limits:
             return f"{asked}, and no {way} limit is sent"
-        found = f"{asked}, with a limit of {limits[way]:.4g} {unit}"
+        found = f"{asked}, with a limit of {_plainly(limits[way])} {unit}"
         if abs(demand) > max(_MARGIN * limits[way], _LEAST_EXCESS * self._recent[way].largest):
             return found
         if (fraction := abs(demand) / max(limits[way], 1e-9)) > self._nearest[0]:
             self._nearest = fraction, f"at the nearest, {found}"
         return ""
+
+
+def _plainly(value: float) -> str:
+    """Four digits or more, and no exponent for a vehicle's watts."""
+    return f"{value:,.0f}" if value >= 9999.5 else f"{value:.4g}"

@@ -116,6 +116,7 @@ def test_the_limit_that_counts_is_the_highest_of_the_window():
         ([0, 99], "it asked to discharge at 99 A at 0.1 s, with a limit of 50 A"),
         ([0, math.inf], "its demand was not valid at 0.1 s"),
         ([0, -1], "it asked to charge at 1 A at 0.1 s, and no charge limit is sent"),
+        ([0, 13890], "it asked to discharge at 13,890 A at 0.1 s, with a limit of 50 A"),
     ],
 )
 def test_every_demand_is_judged_from_the_first_step(first, found):
