@@ -17,6 +17,7 @@ from bms.pack.manager import PackManager, Status
 from bms.record.wording import (
     TOO_LITTLE_DATA,
     clock,
+    faults_in_force,
     health_lines,
     link_health,
     number,
@@ -76,9 +77,7 @@ class MonitorScreen(ProgressBar):
             readings += f"   {end} in {time_left(left_s)}" * (math.isfinite(left_s) and soc_is_known(stds))
         if "lost-link" in status.trips:
             readings = f"{clock(status.time_s)}   NO DATA"
-        faults = [f"TRIP {name}" for name in status.trips] + [
-            name for name in status.warnings if name not in status.trips
-        ]
+        faults = faults_in_force(status.trips, status.warnings)
         if err.is_terminal:
             head = [
                 plain(f"{manager.bench.name}, as {manager.cell.name}. Watching only; Ctrl-C ends.", "dim"),

@@ -30,5 +30,6 @@ def view(
     with listener, suppress(KeyboardInterrupt):
         print(url, flush=True)
         from bms.report.live.server import Server
+        from bms.report.live.view import View
 
-        Server(run, host).serve(listener)
+        Server(View(run), host).serve(listener)

@@ -46,6 +46,15 @@ def latest_record(folder: Path) -> Path:
     return max(written_s, key=lambda each: (each != folder, written_s[each]), default=folder)
 
 
+def summary_stamp(folder: Path) -> object:
+    """Something that changes whenever the summary is written, or None if there is none."""
+    try:
+        found = (folder / SUMMARY).stat()
+    except OSError:
+        return None
+    return folder, found.st_ino, found.st_mtime_ns, found.st_size
+
+
 def has_files(folder: PathLike) -> bool:
     return Path(folder).is_dir() and any(Path(folder).iterdir())
 
@@ -119,7 +128,7 @@ class RunFolder:
         """In place, since a new file twice a second would wear an SD card out. It is no part of the record."""
         with suppress(OSError):
             self._status = self._status or io.FileIO(self.path / STATUS, "w")
-            longest = self._status.tell()
+            longest = self._status.seek(0, os.SEEK_END)
             self._status.seek(0)
             self._status.write(to_json(status).encode().ljust(longest))
 

@@ -1,8 +1,11 @@
 """Reads any part of a file of lines that may still be growing. Only whole lines count: the last may be half written."""
 
+import math
 import os
+from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -29,11 +32,27 @@ def whole_lines_end(file: IO[bytes]) -> int:
     return 0
 
 
-class LineFile:
-    """It is opened for each read, so that nothing keeps its writer from moving or replacing it."""
+class LineFile(ABC):
+    """Its lines are in order of time. It is opened for each read, so nothing keeps its writer from replacing it."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.start = path, 0  # where the lines after any header begin
+
+    @abstractmethod
+    def _time_of(self, line: bytes) -> float: ...
+
+    def time_at(self, place: int) -> float:
+        """Of the first sound line to begin at or after this byte. It is infinite if there is none yet."""
+        with self._opened() as file:
+            _seek_line(file, place)
+            while (line := file.readline()).endswith(b"\n"):
+                with suppress(ValueError, LookupError, TypeError):
+                    return self._time_of(line)
+        return math.inf
+
+    def place_of(self, time_s: float) -> int:
+        """A byte after the start of every line that is earlier, and not after the start of any other."""
+        return bisect_left(range(self.end()), time_s, lo=self.start, key=self.time_at)
 
     def end(self) -> int:
         with self._opened() as file:

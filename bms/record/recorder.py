@@ -205,8 +205,8 @@ class Recorder:
                 self._state_file.keep_up(self._disk)
             if self._folder and self.so_far and time.monotonic() >= self._status_due_s:
                 self._status_due_s = time.monotonic() + _STATUS_EVERY_S
-                status = {**self._findings(), **self.so_far()}
-                self._disk.submit(partial(self._folder.write_status, status))
+                if status := self._status(self.so_far):
+                    self._disk.submit(partial(self._folder.write_status, status))
         if self._disk.stalled_s > _DISK_PATIENCE_S:
             raise _stalled()
 
@@ -269,6 +269,12 @@ class Recorder:
     def _summary(self, outcome: Outcome, reason: str) -> dict[str, Any]:
         first = {"format": FORMAT, "version": version("bms-emulator"), "status": outcome.value, "reason": reason}
         return {**first, **self._findings(), **self._heading}
+
+    def _status(self, so_far: Callable[[], Mapping[str, Any]]) -> dict[str, Any] | None:
+        try:
+            return {**self._findings(), **so_far()}
+        except Exception:  # it asks someone else's bench, and a run must not end for the sake of a display
+            return None
 
     def _findings(self) -> dict[str, Any]:
         unsaved = self._state_file.warnings if self._state_file else []

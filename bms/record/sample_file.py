@@ -2,9 +2,7 @@
 
 import csv
 import io
-import math
 import re
-from bisect import bisect_left
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +14,8 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError
 
 _BYTES_AT_A_TIME = 2**24
+_NUMBER = rb"-?\d++(?:\.\d++)?(?:e[-+]?\d++)?"
+_ROW = re.compile(rb"%b(?:,(?:%b)?)*+\r?\n" % (_NUMBER, _NUMBER))
 
 
 class SampleFile(LineFile):
@@ -51,15 +51,11 @@ class SampleFile(LineFile):
         """Each group of columns, as (rows, columns)."""
         return {name: rows[:, columns] for name, columns in self._groups.items()}
 
-    def time_at(self, place: int) -> float:
-        """Of the first row to begin at or after this byte. It is infinite if there is none yet."""
-        if not (text := self.after(range(place, place + 1)).text):
-            return math.inf
-        try:
-            return float(text.partition(b",")[0])
-        except ValueError:
-            raise InputError(f"{self.path} is damaged: a row has no time.") from None
+    def sound(self, lines: Lines) -> Lines:
+        """Without any damaged row, such as a power cut may leave."""
+        each = io.BytesIO(lines.text).readlines()
+        kept = [n for n, line in enumerate(each) if line.count(b",") == len(self.columns) - 1 and _ROW.fullmatch(line)]
+        return Lines(lines.positions[kept], b"".join(each[n] for n in kept))
 
-    def place_of(self, time_s: float) -> int:
-        """A byte after the start of every row that is earlier, and not after the start of any other."""
-        return bisect_left(range(self.end()), time_s, lo=self.start, key=self.time_at)
+    def _time_of(self, line: bytes) -> float:
+        return float(line.partition(b",")[0])

@@ -106,6 +106,10 @@ def time_left(time_s: float | None) -> str:
     return f"{time_s / 60:.0f} min" if time_s < 2 * 3600 else f"{time_s / 3600:.{int(time_s < 36_000)}f} h"
 
 
+def faults_in_force(trips: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    return [f"TRIP {name}" for name in trips] + [name for name in warnings if name not in trips]
+
+
 def link_health(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {what}" for what, count in counts.items())
 
@@ -174,8 +178,11 @@ def estimator_table(summary: Summary) -> Table:
     rows = [
         [
             name,
-            span(each["final_soc"], ".1f", "%", 100),
-            number(300 * _widest(each["final_soc_std"]), ".1f"),
+            *(
+                (span(each["final_soc"], ".1f", "%", 100), number(300 * _widest(each["final_soc_std"]), ".1f"))
+                if soc_is_known(each["final_soc_std"])
+                else (NOT_KNOWN, "-")
+            ),
             *(number(each.get(key), style) for key, (_, style) in scores.items()),
         ]
         for name, each in results.items()

@@ -108,6 +108,7 @@ class RunFigure:
                 self._add_lines(name, at, 100 * block[name])
         for name in self._estimators:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
+            spread[spread < 0] = np.nan  # an estimator's mistake, which the summary warns of
             self._add_lines(f"soc {name}", at, soc)
             self._add_band(f"soc {name}", at, np.maximum(soc - spread, 0), np.minimum(soc + spread, 100))
             for what in self._tracks[name]:

@@ -3,22 +3,23 @@
 import json
 from collections import defaultdict
 from contextlib import suppress
-from pathlib import Path
 
 from bms.record.line_file import LineFile, Lines
-from bms.report.live.following import Follower
 from bms.report.run_figure import MARKS, MOST_MARKS
-from cells.support.errors import InputError
 from cells.support.events import Event
 
 _MOST_LATEST = 100
 
 
+class EventFile(LineFile):
+    def _time_of(self, line: bytes) -> float:
+        return float(json.loads(line)["time_s"])
+
+
 class ShownEvents:
     """The latest ones, and marks from all over the run. Each kind is thinned alone, so steps never hide a trip."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self.follower = path, Follower(LineFile(path), self._take, spread=0)
+    def __init__(self) -> None:
         self._latest: dict[int, Event] = {}  # by position
         self._marks: dict[str, dict[int, Event]] = defaultdict(dict)  # by bucket
         self._sizes: dict[str, int] = defaultdict(lambda: 1)  # of a bucket, in bytes
@@ -32,7 +33,8 @@ class ShownEvents:
     def marks(self) -> list[Event]:
         return [marks[bucket] for marks in self._marks.values() for bucket in sorted(marks)]
 
-    def _take(self, lines: Lines) -> None:
+    def take(self, lines: Lines) -> bool:
+        """Returns whether every line was sound."""
         events: dict[int, Event] = {}
         for position, line in zip(lines.positions.tolist(), lines.text.split(b"\n"), strict=False):
             with suppress(ValueError, LookupError, TypeError):
@@ -41,8 +43,7 @@ class ShownEvents:
                 self._mark(position, events[position])
         listed = self._latest | {position: event for position, event in events.items() if event["kind"] != "step-end"}
         self._latest = {position: listed[position] for position in sorted(listed, reverse=True)[:_MOST_LATEST]}
-        if len(events) < len(lines.positions):
-            raise InputError(f"{self._path} has a damaged line.")
+        return len(events) == len(lines.positions)
 
     def _mark(self, position: int, event: Event) -> None:
         if (kind := event["kind"]) in MARKS:

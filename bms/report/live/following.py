@@ -1,6 +1,5 @@
 """Keeps up with a growing file in a time and a memory that do not depend on its length."""
 
-import math
 from collections.abc import Callable
 
 from bms.record.line_file import LineFile, Lines
@@ -15,9 +14,7 @@ class Follower:
     Where there is too much to read at once, a few lines from all over it and the latest ones come first.
     """
 
-    def __init__(
-        self, file: LineFile, take: Callable[[Lines], None], spread: int, start: int = 0, stop: float = math.inf
-    ) -> None:
+    def __init__(self, file: LineFile, take: Callable[[Lines], None], spread: int, start: int, stop: float) -> None:
         """`spread` is how many lines stand for a part that has yet to be read."""
         self._file, self._take, self._spread, self._start, self._stop = file, take, spread, start, stop
         self.read_to = self.seen_to = start  # every line before the first has been handed on

@@ -10,6 +10,8 @@ LOOPBACK = "127.0.0.1"
 
 def listen(host: str = LOOPBACK, port: int = 0) -> tuple[socket.socket, str]:
     """The socket and its URL. Port 0 is any that is free. A browser that comes early waits in the socket's queue."""
+    if not host.strip():  # which would mean every interface
+        raise InputError("--host is empty. Give an address, or leave it out.")
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError, UnicodeError) as error:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bms.record.folder import latest_record, summary_stamp
 from bms.report.live.listening import LOOPBACK, listen
 from cells.support.errors import InputError
 
@@ -45,12 +46,14 @@ def live_view(folder: Path) -> Iterator[str]:
 
 def _serve_until_parent_ends(folder: Path) -> None:
     listener, url = listen()
+    earlier = summary_stamp(latest_record(folder))  # the run begins only once it has the address
     print(url, flush=True)
     from bms.report.live.server import Server
+    from bms.report.live.view import View
 
     waiting = threading.Thread(target=os.read, args=(0, 1), daemon=True)  # the pipe closes however the parent ends
     waiting.start()
-    Server(folder, LOOPBACK, waiting.is_alive).serve(listener)
+    Server(View(folder, earlier), LOOPBACK, waiting.is_alive).serve(listener)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class LatestRow:
 
     def fresh(self, stale_after_s: float) -> dict[str, Floats]:
         """By group. A reading that is stale is NaN, and so is an estimate that the last row lacks."""
-        block = self._samples.block(np.array([self._values, self._read_s[0] - self._read_s]))
+        block = self._samples.block(np.array([self._values, np.nan_to_num(self._read_s[0]) - self._read_s]))
         return {
             name: np.where(ages_s <= max(stale_after_s, _LEAST_STALE_S[name]) * 1.001, values, math.nan)
             if name in _LEAST_STALE_S

@@ -2,15 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from bms.record.folder import EVENTS
+from bms.record.folder import EVENTS, SAMPLES
 from bms.record.line_file import Lines
 from bms.record.sample_file import SampleFile
 from bms.record.wording import Summary
-from bms.report.live.events import ShownEvents
+from bms.report.live.events import EventFile, ShownEvents
 from bms.report.live.following import Follower
 from bms.report.live.readings import LatestRow
 from bms.report.run_figure import RunFigure
@@ -29,26 +28,37 @@ class Interval(NamedTuple):
 
 
 class Window:
-    """The figure of one interval."""
+    """The figure and the events of one interval."""
 
     def __init__(self, record: "Record", interval: Interval) -> None:
-        samples, self._record, self.interval = record.samples, record, interval
-        start, stop = (samples.place_of(record.origin_s + each) for each in interval)
-        end, margin = samples.end(), 2 * samples.start + (stop - start) // 20  # so that lines run off both edges
-        start, self.growing = max(start - margin, samples.start), math.isinf(samples.time_at(stop))
-        self.figure = RunFigure(record.summary, record.origin_s, min(stop + margin, end) - start, _BUCKETS)
-        self.follower = Follower(samples, self._take, _BUCKETS, start, math.inf if self.growing else stop + margin)
-        self.asked_s = time.monotonic()
-
-    def draw(self, unit: str) -> dict[str, Any]:
-        first_s, last_s = (self._record.origin_s + each for each in self.interval)
-        return self.figure.draw(
-            [each for each in self._record.events.marks if first_s <= each["time_s"] <= last_s], unit
+        self._record, self.interval, self.asked_s = record, interval, time.monotonic()
+        samples, events = record.samples, record.events
+        first_s, last_s = (record.origin_s + each for each in interval)
+        start, stop = samples.place_of(first_s), samples.place_of(last_s)
+        self.growing = math.isinf(samples.time_at(stop))  # so it has no end yet
+        margin = 2 * samples.start + (stop - start) // 20  # so that lines run off both edges
+        start, stop = max(start - margin, samples.start), stop + margin
+        self.figure = RunFigure(record.summary, record.origin_s, min(stop, samples.end()) - start, _BUCKETS)
+        self.events, first_event = ShownEvents(), events.place_of(first_s) if interval.start_s > 0 else 0
+        self.followers = (
+            Follower(events, self._take_events, 0, first_event, math.inf if self.growing else events.place_of(last_s)),
+            Follower(samples, self._take_rows, _BUCKETS, start, math.inf if self.growing else stop),
         )
 
-    def _take(self, lines: Lines) -> None:
-        rows = self._record.samples.rows(lines)
-        self.figure.take(lines.positions, self._record.samples.block(rows))
+    def _take_events(self, lines: Lines) -> None:
+        if not self.events.take(lines):
+            self._record.damaged.add(EVENTS)
+
+    def _take_rows(self, lines: Lines) -> None:
+        samples = self._record.samples
+        try:
+            rows = samples.rows(lines)
+        except InputError:
+            self._record.damaged.add(SAMPLES)
+            if not (lines := samples.sound(lines)).text:
+                return
+            rows = samples.rows(lines)
+        self.figure.take(lines.positions, samples.block(rows))
         self._record.latest.take(rows)
 
 
@@ -58,9 +68,9 @@ class Record:
     def __init__(self, folder: Path, summary: Summary, samples: SampleFile) -> None:
         self.folder, self.summary, self.samples = folder, summary, samples
         self.origin_s, self.latest = samples.time_at(samples.start), LatestRow(samples)
-        self.events, self.damage = ShownEvents(folder / EVENTS), ""
+        self.events, self.damaged = EventFile(folder / EVENTS), set[str]()  # the names of such files
         self.whole, self._windows = Window(self, Interval()), dict[Interval, Window]()
-        self._fingerprint, self._grown_s = b"", -math.inf
+        self._fingerprint, self._grown_s, self._looked_s = b"", -math.inf, -math.inf
 
     @property
     def age_s(self) -> float:
@@ -70,23 +80,27 @@ class Record:
     @property
     def replaced(self) -> bool:
         """Whether the file is no longer the one that was read, as when a folder is cleared and used again."""
-        return self.samples.bytes_before(self.whole.follower.seen_to, len(self._fingerprint)) != self._fingerprint
+        return self.samples.bytes_before(self._seen_to, len(self._fingerprint)) != self._fingerprint
+
+    @property
+    def _seen_to(self) -> int:
+        return self.whole.followers[1].seen_to
 
     def take_new(self) -> None:
-        follower = self.whole.follower
-        seen_to = follower.seen_to
+        seen_to, now_s = self._seen_to, time.monotonic()
         for each in self._followers():
-            self._noting_damage(each.take_new)
-        if follower.seen_to > seen_to:
-            # A network drive's clock may be wrong, so it is believed only for what was there at first.
-            age_s = 0.0 if self._fingerprint else max(time.time() - self.samples.path.stat().st_mtime, 0.0)
-            self._grown_s = time.monotonic() - age_s
-            self._fingerprint = self.samples.bytes_before(follower.seen_to, _FINGERPRINT)
+            each.take_new()
+        if self._seen_to > seen_to:
+            # A network drive's clock may be wrong, but new rows cannot be older than the last look.
+            written_s = now_s - max(time.time() - self.samples.path.stat().st_mtime, 0.0)
+            self._grown_s = max(written_s, self._looked_s)
+            self._fingerprint = self.samples.bytes_before(self._seen_to, _FINGERPRINT)
+        self._looked_s = now_s
 
     def take_unread(self) -> bool:
         """One piece. Returns whether there was any."""
         if follower := next((each for each in self._followers() if each.unread), None):
-            self._noting_damage(follower.take_unread)
+            follower.take_unread()
         return follower is not None
 
     def window(self, interval: Interval) -> Window:
@@ -95,7 +109,8 @@ class Record:
         window = self._windows.pop(interval, None)
         if not window or (window.growing and self.whole.figure.duration_s >= interval.stop_s):
             window = Window(self, interval)
-            self._noting_damage(window.follower.take_new)
+            for each in window.followers:
+                each.take_new()
         window.asked_s = time.monotonic()
         self._windows = dict([(interval, window), *self._windows.items()][:_MOST_WINDOWS])
         return window
@@ -103,10 +118,4 @@ class Record:
     def _followers(self) -> list[Follower]:
         """The most urgent first."""
         asked = [each for each in self._windows.values() if time.monotonic() - each.asked_s < _WINDOW_LASTS_S]
-        return [self.events.follower, *(each.follower for each in asked), self.whole.follower]
-
-    def _noting_damage(self, read: Callable[[], None]) -> None:
-        try:
-            read()
-        except InputError as error:
-            self.damage = f"{error} The part around that is left out."
+        return [follower for window in (*asked, self.whole) for follower in window.followers]

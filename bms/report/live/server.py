@@ -7,7 +7,6 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import uvicorn
@@ -57,8 +56,8 @@ class _OwnHostOnly:
 class Server:
     """One thread does everything, and never for long. `wanted` says whether to go on."""
 
-    def __init__(self, folder: Path, host: str, wanted: Callable[[], bool] = lambda: True) -> None:
-        self._view, self._wanted, self._asked_s = View(folder), wanted, -math.inf
+    def __init__(self, view: View, host: str, wanted: Callable[[], bool] = lambda: True) -> None:
+        self._view, self._wanted, self._asked_s = view, wanted, -math.inf
         routes = [
             Route("/", self._page),
             Route("/state", self._state),

@@ -6,7 +6,7 @@ const figure = document.getElementById("figure"), offline = document.getElementB
 const buttons = [...document.querySelectorAll("nav button")];
 const liveConfig = { ...config, doubleClick: "autosize", modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
 const shown = new WeakMap();  // each part's HTML, so that one which has not changed keeps its selection
-let zoom = {}, last = 0, unit = "", drawn = "", ended = false, dragging = false, answered = Date.now();
+let zoom = {}, last = 0, unit = "", folder = null, drawn = "", ended = false, dragging = false, answered = Date.now();
 
 function view() {
   if (!zoom.xaxis) return new URLSearchParams({ last }).toString();
@@ -58,7 +58,10 @@ async function update() {
   const state = await response.json();
   [answered, ended, document.title, offline.hidden] = [Date.now(), state.ended, state.title, true];
   document.body.classList.toggle("old", state.stale);
+  if (state.folder !== folder) [zoom, folder] = [{}, state.folder];  // a monitor's new record has its own times
+  markButtons();
   document.getElementById("reading").textContent = state.reading;
+  for (const button of buttons) button.disabled = false;
   fill("above", state.above);
   fill("below", state.below);
   figure.hidden = !state.drawn;
@@ -67,7 +70,11 @@ async function update() {
 }
 
 function showOffline() {
-  if (ended) return;  // then what is shown stays true
+  for (const button of buttons) button.disabled = true;
+  if (ended) {  // then what is shown stays true
+    document.getElementById("reading").textContent = "The viewer has stopped. To see more, run bms view on the folder.";
+    return;
+  }
   const since = new Date(answered).toLocaleTimeString();
   offline.textContent = `✕ Stale. The viewer has not answered since ${since}, so nothing below is current.`;
   [document.title, offline.hidden] = ["Stale", false];
@@ -88,7 +95,8 @@ for (const button of buttons) {
     markButtons();
   };
 }
-figure.addEventListener("pointerdown", () => { dragging = true; }, true);
+figure.addEventListener("pointerdown", event => { dragging = event.button === 0; }, true);
+addEventListener("pointermove", event => { dragging &&= event.buttons > 0; }, true);
 for (const end of ["pointerup", "pointercancel", "blur"]) {
   addEventListener(end, () => setTimeout(() => { dragging = false; }), true);
 }

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, simulate
 
 from bms.record import wording
-from bms.record.folder import read_status
+from bms.record.folder import read_status, summary_stamp
 from bms.record.line_file import LineFile
 from bms.report.live import following
 from bms.report.live.record import Interval
@@ -122,6 +122,13 @@ def test_a_peak_or_a_trip_that_may_be_missing_is_said_to_be_and_then_found(folde
     assert (marks["trip"], len(marks["step"]) <= 300) == ([7004], True)
 
 
+def test_zooming_in_shows_every_trip_of_a_run_with_too_many_to_mark(folder):
+    for _ in range(1000):
+        folder.add(7).tell("trip", "again")
+    (marks,) = [each for each in looked_at(View(folder.path), 3500, 3520)["figure"]["data"] if each["name"] == "trip"]
+    assert marks["x"] == [3500, 3507, 3514]
+
+
 def test_zooming_in_shows_every_sample_and_only_those_nearby(folder, small_pieces):
     time_s, _ = current(looked_at(View(folder.add(20_000).path), 9000, 9100))
     assert set(range(9000, 9101)) <= set(time_s) <= set(range(8950, 9150))
@@ -196,13 +203,46 @@ def test_it_waits_for_a_folder_and_follows_a_restart_and_a_folder_used_again(tmp
 @pytest.mark.parametrize("name", ["samples.csv", "events.jsonl"])
 @pytest.mark.parametrize("damage", ["\0\0\0\n", "\n", "[1]\n", '{"kind": "trip"}\n'])
 def test_a_damaged_line_is_named_and_the_view_goes_on(folder, name, damage):
-    looked_at(view := View(folder.add(3).path))
-    folder.add(1).tell("note", "one")
+    folder.add(3).tell("note", "before")
     folder.append(name, damage)
-    looked_at(view)
-    folder.add(1, current_a=4)
+    folder.add(2, current_a=4).tell("note", "after")
+    for state in (looked_at(View(folder.path)), looked_at(View(folder.path), 1, 4)):
+        assert [each in state["text"] for each in (f"{name} has damaged", "4.00 A", "before", "after")] == [True] * 4
+        assert current(state)[1].tolist() == [1, 1, 1, 4, 4]
+
+
+def test_a_status_that_has_fallen_behind_the_samples_is_dropped_and_said_to_be(folder):
+    status = {"format": 2, "step": "Rest for 1 h", "trips": ["over-voltage"], "warning_rules": []}
+    (path := folder.add(3).path / "status.json").write_text(json.dumps(status))
+    view = View(folder.path)
+    assert "Rest for 1 h. Faults: TRIP over-voltage" in looked_at(view)["text"]
+    os.utime(path, (time.time() - 60,) * 2)
     text = looked_at(view)["text"]
-    assert ("damaged" in text, "4.00 A" in text) == (True, True)
+    assert ("Rest for 1 h" in text, "faults, health and checks are not known" in text) == (False, True)
+
+
+def test_no_note_is_lost_among_many(folder):
+    status = {"format": 2, "warnings": [f"note {n}." for n in range(9)]}
+    (folder.add(3).path / "status.json").write_text(json.dumps(status))
+    assert [note for note in status["warnings"] if note not in looked_at(View(folder.path))["text"]] == []
+
+
+def test_beside_a_new_run_an_earlier_record_is_not_shown(folder):
+    view = View(folder.add(3).path, summary_stamp(folder.path))
+    assert "Waiting" in looked_at(view)["title"]
+    Folder(folder.path / "monitor-20260101-120000").add(1)
+    assert "Live" in looked_at(view)["title"]
+
+
+def test_a_bench_that_cannot_give_its_counts_does_not_end_a_run(tmp_path, monkeypatch):
+    def steps():
+        with monkeypatch.context() as patch:
+            patch.setattr("hal.Bench.health", lambda self: 1 / 0)
+            yield "Rest for 5 s"
+
+    monkeypatch.setattr("bms.record.recorder._STATUS_EVERY_S", 0)
+    monkeypatch.setattr("bms.record.table._LONGEST_WAIT_S", 0)
+    assert simulate(steps, out=tmp_path / "a").status == "done"
 
 
 def test_the_status_of_a_run_agrees_with_its_summary_and_goes_when_it_ends(tmp_path, monkeypatch):
@@ -227,6 +267,7 @@ def test_the_terminal_gives_no_number_for_an_soc_on_the_plateau_and_shows_health
     assert "SOC not yet known   Health: too little data" in finished.err
     assert re.search(r"Final pack SOC +not yet known", finished.out)
     assert "Energy left" not in finished.out
+    assert re.search(r"default +not yet known +- ", finished.out)
     assert json.loads(next(Path("runs").glob("*/summary.json")).read_text())["final_pack_soc"] > 0
 
 
