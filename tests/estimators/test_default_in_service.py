@@ -218,3 +218,15 @@ def test_a_cut_off_under_load_is_not_taken_for_lost_capacity(nca):
         summary = bms.run(scenarios.Scenario("cycles", cycle * 40), bench, cell=nca).summary
     assert summary["truth"]["capacity"][0] < 0.99
     assert summary["health"]["capacity"] == pytest.approx(summary["truth"]["capacity"], abs=0.005)
+
+
+@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
+@pytest.mark.parametrize(("unseen_c", "gap_s"), [(0.6, 1800), (1.0, 900), (1.0, 500)])
+def test_charge_that_moved_in_a_gap_stays_inside_the_bounds(name, unseen_c, gap_s):
+    cell, time_s = cells.load(name), np.arange(0, 6600 + gap_s, 5.0)
+    seen = (time_s < 3000) | (time_s > 3000 + gap_s)
+    current_a = cell.capacity_ah * np.select([time_s < 1200, time_s < 3000, ~seen], [0.5, 0.0, unseen_c], 0.2)
+    soc, voltage_v = cell.simulate(time_s, current_a, initial_soc=1.0)
+    trace = estimators.create("default", cell).run(time_s[seen], current_a[seen], voltage_v[seen], 25.0)
+    inside = abs(trace.soc[:, 0] - soc[seen]) <= 3 * trace.soc_std[:, 0]
+    assert inside[time_s[seen] > 3000].mean() > (0.99 if gap_s > 600 else 0.95)

@@ -9,6 +9,7 @@ from estimators.kernels.readings import Inputs
 _DENSE_S = 2.5  # samples this close together miss next to nothing of a load
 _ZERO_A = 5e-7  # a log rounds this to zero, and its replay must agree with the run
 _GAP_INTERVALS = 5.0
+_DROPOUT_S, _DROPOUT_INTERVALS = 120.0, 10.0
 _CHANGED_C, _RAMP_S = 0.05, 90.0
 _SCATTER_MEMORY, _MEAN_MEMORY = 6.0, 3.0  # samples
 
@@ -28,6 +29,8 @@ def count(bank: Bank, model: Model, cell: int, dt_s: float, before: Inputs, afte
         _hold(bank, model, cell, dt_s, before)
     else:
         _cross_sparse(bank, model, cell, dt_s, before.current_a, after.current_a)
+    if max(_DROPOUT_S, _DROPOUT_INTERVALS * own.interval_s) < dt_s <= longest_s:
+        own.gap_s += dt_s  # too short for parking, but long enough to hide another load
     own.interval_s += 0.2 * (min(dt_s, longest_s) - own.interval_s)
 
 

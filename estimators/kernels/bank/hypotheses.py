@@ -31,11 +31,13 @@ from estimators.kernels.bank.state import (
     CellState,
     Prior,
 )
+from estimators.kernels.noise import LONGEST_STEADY_S
 
 LEAST_LOG_WEIGHT = -12.0
 _FULL_STD, _SURE_STD, _WIDE_STD = 0.002, 0.01, 0.05
 _LAST_BURST_S, _RESTED_C = 20.0, 0.02
 _DEAD_BAND_C = 0.005
+_LOST_LINK_S = 10_000.0
 _ANY_LABEL = -1.0
 # The weight that each new hypothesis starts with:
 _OTHER_KIND, _CHANGED_OFFSET, _HIDDEN_LOAD, _USED_IN_GAP, _LOST, _WRONG_CAPACITY = 4e-4, 2e-3, 0.03, 8e-3, 1e-3, 0.02
@@ -234,16 +236,23 @@ def _misfit_odds(part: Gaussian) -> float:
 
 
 @large_subroutine
-def add_used_in_gap(bank: Bank, model: Model, cell: int, gap_s: float) -> None:
-    """The pack may have been charged or used while nobody watched."""
+def add_used_in_gap(bank: Bank, model: Model, cell: int, gap_s: float, loaded: bool) -> None:
+    """The pack may have been charged or used while nobody watched. `loaded` is whether a current flows now."""
     parts = bank.hypotheses[cell]
     part: Gaussian = bank.spares[cell, 0]
     for index in range(mixture.count(parts)):
         mixture.reset(parts[index], PAST_LOAD, 0.0, _RESTED_C**2)
     allow_for_past_load(bank, model, cell, False)
-    _branch(bank, cell, _USED_IN_GAP)
-    part.covariance[SOC, SOC] += min(0.3 * gap_s / 3600.0, 0.4) ** 2
-    mixture.reset(part, PAST_LOAD, 0.0, 0.1**2)
+    # Minutes of silence may be a cycler that logs only changes, and a night is parking. Between them lies a lost link.
+    # A load seldom begins just as a silence ends.
+    lost_link = (gap_s > LONGEST_STEADY_S) * (0.2 if loaded else 0.05) / (1.0 + (gap_s / _LOST_LINK_S) ** 2)
+    _branch(bank, cell, _USED_IN_GAP + lost_link)
+    moved_std = min(gap_s / 3600.0, 0.4)  # at 1C
+    load_std = 1.25 * moved_std
+    part.covariance[SOC, SOC] += moved_std**2
+    # The load that moved the charge has also polarised the cell, which on a plateau would pass for much more charge.
+    mixture.reset(part, PAST_LOAD, 0.0, load_std**2)
+    part.covariance[SOC, PAST_LOAD] = part.covariance[PAST_LOAD, SOC] = -0.7 * moved_std * load_std
     _forget_hysteresis(bank, model, cell, part, False)
     add(bank, cell, part)
 

@@ -98,10 +98,14 @@ def _find_temperature_slope(bank: Bank, model: Model, cell: int) -> None:
 
 
 @subroutine
+def _is_loaded(window: Window, model: Model) -> bool:
+    return abs(window.current_a) > LARGEST_REST_C * model.capacity_ah * window.readings
+
+
+@subroutine
 def _start(bank: Bank, model: Model, cell: int) -> None:
     own: CellState = bank.cells[cell]
-    window: Window = bank.windows[cell]
-    loaded = abs(window.current_a) > LARGEST_REST_C * model.capacity_ah * window.readings
+    loaded = _is_loaded(bank.windows[cell], model)
     hypotheses.allow_for_past_load(bank, model, cell, loaded)
     reading = kalman.read_window(bank, model, cell)
     hypotheses.start(bank, model, cell, reading)
@@ -116,7 +120,7 @@ def _correct(bank: Bank, model: Model, cell: int) -> None:
     parts = bank.hypotheses[cell]
     splitting = own.split_due + own.gap_s > 0.0 or bank.windows[cell].count_variance > 0.03**2
     if own.gap_s > 0.0:
-        hypotheses.add_used_in_gap(bank, model, cell, own.gap_s)
+        hypotheses.add_used_in_gap(bank, model, cell, own.gap_s, _is_loaded(bank.windows[cell], model))
     own.gap_s = own.split_due = 0.0
     steps.take_steps(bank, cell)
     reading = kalman.read_window(bank, model, cell)
