@@ -1,4 +1,4 @@
-"""Gives a current that was logged without a sign its direction, from how the voltage jumps."""
+"""Finds that a current was logged without a sign, and gives it its direction from how the voltage jumps."""
 
 from itertools import pairwise
 
@@ -7,8 +7,40 @@ import numpy as np
 from cells.support.arrays import Floats
 
 _LEAST_JUMP_V, _LEAST_TREND_V = 0.005, 0.02
+_LEAST_ONSET_V = 0.01
+_PARTS, _LEAST_TURN = 24, 0.005  # the latter is a fraction of the voltage
 _MOST_RUNS = 20_000
 _RESTING, _UNDECIDED = 0.01, 0.005  # of the largest current, and of the sum of all
+
+
+def is_one_signed(current_a: Floats) -> bool:
+    return bool(min(np.nanmax(current_a), -np.nanmin(current_a)) < _RESTING * np.nanmax(np.abs(current_a)))
+
+
+def is_evident(size_a: Floats, voltage_v: Floats, steady_changes_v: Floats, ways: Floats | None) -> bool:
+    """Whether steady currents or their jumps show both directions. `ways` is what `directions` found."""
+    swing_v = min(steady_changes_v.max(initial=0), -steady_changes_v.min(initial=0))
+    if (swing_v and swing_v > 0.08 * abs(np.nanmedian(voltage_v))) or _onsets_disagree(size_a, voltage_v):
+        return True
+    return ways is not None and bool(min(np.nansum(size_a[ways == way]) for way in (1, -1)) > 0.05 * np.nansum(size_a))
+
+
+def turns_back(size_a: Floats, voltage_v: Floats) -> bool:
+    """Whether no resistance explains the voltage as that of a current which flows one way. It needs no jumps.
+
+    Under such a current, the voltage with its drop taken out moves one way only. It is judged by its means over equal
+    parts of the charge, which leaves out rests and smooths a load that varies.
+    """
+    flowing = size_a > 2 * _RESTING * size_a.max(initial=0)
+    amps, volts = size_a[flowing], voltage_v[flowing]
+    if len(amps) < 2 * _PARTS:
+        return False
+    firsts = np.unique(np.searchsorted(np.cumsum(amps), np.arange(_PARTS) * amps.sum() / _PARTS))
+    amps, volts = (np.add.reduceat(each * amps, firsts) / np.add.reduceat(amps, firsts) for each in (amps, volts))
+    ohms = np.linspace(0, 0.25 * abs(volts.mean()) / amps.max(), 500)[:, None]  # up to a drop of a quarter
+    rising_v = np.concatenate([way * volts - ohms * amps for way in (1, -1)])  # as a charge, and as a discharge
+    turn_v = (np.maximum.accumulate(rising_v, axis=1) - rising_v).max(axis=1).min()
+    return bool(turn_v > max(_LEAST_TURN * abs(volts.mean()), 0.2 * np.ptp(volts)))
 
 
 def directions(size_a: Floats, voltage_v: Floats) -> Floats | None:
@@ -71,3 +103,13 @@ def _trend(amps: Floats, volts: Floats) -> int:
     if not len(moved_v) or abs(moved_v[-1]) < _LEAST_TREND_V or steady.mean() < 0.8:
         return 0
     return -int(np.sign(moved_v[-1]))
+
+
+def _onsets_disagree(size_a: Floats, voltage_v: Floats) -> bool:
+    """Whether the voltage jumps up as some steady currents begin from rest, and about as far down as others do."""
+    before, first, after = size_a[:-3], size_a[2:-1], size_a[3:]
+    onset = (np.maximum(before, size_a[1:-2]) < 0.05 * first) & (np.abs(after - first) < 0.05 * first)
+    jump_v = voltage_v[3:] - voltage_v[1:-2]
+    clear = onset & (first > 0.1 * np.nanmax(size_a)) & (np.abs(jump_v) > _LEAST_ONSET_V)
+    ohms = jump_v[clear] / first[clear]
+    return len(ohms) > 1 and bool(min(ohms.max(), -ohms.min()) > 0.3 * np.median(np.abs(ohms)))

@@ -449,3 +449,27 @@ def test_a_steady_hot_probe_is_believed_and_a_doubtful_sign_is_said(tmp_path):
     true_a = np.repeat([2.0, -2.0], 180)
     rows = zip(10 * np.arange(360), abs(true_a), (4 - np.cumsum(true_a) / 1200 - 0.04 * true_a).round(3), strict=True)
     assert "If it is unsigned" in read(tmp_path, table(HEADER, rows=rows)).warnings[0]
+
+
+def solar_day(name, cloud, signed_a=lambda current_a: current_a):
+    """The sun takes over from the load slowly, so the voltage never jumps."""
+    cell, time_s, random = cells.load(name), np.arange(0, 86400, 60.0), np.random.default_rng(0)
+    sun = np.clip(-np.cos(2 * np.pi * time_s / 86400), 0, None) * (1 + cloud * random.uniform(-1, 1, len(time_s)))
+    current_a = signed_a(0.025 * cell.capacity_ah * (1 - sun / sun.mean()))
+    voltage_v = cell.simulate(time_s, current_a, initial_soc=0.75)[1].round(3)
+    return list(zip(time_s, abs(current_a), voltage_v, strict=True))
+
+
+@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
+@pytest.mark.parametrize("cloud", [0, 0.3])
+@pytest.mark.parametrize("header", [HEADER, "time_s,current_a,voltage_v"])
+def test_an_unsigned_solar_day_gets_a_warning_and_a_one_way_day_gets_none(tmp_path, name, cloud, header):
+    both_ways, one_way = (table(header, rows=solar_day(name, cloud, *how)) for how in ((), (np.abs,)))
+    (warning,) = read(tmp_path, both_ways, positive="discharge").warnings
+    assert "If it is unsigned" in warning
+    assert read(tmp_path, one_way, positive="discharge").warnings == ()
+
+
+def test_the_refusal_of_an_unsigned_solar_day_does_not_merely_ask_for_its_sign(tmp_path):
+    with pytest.raises(InputError, match="If it is unsigned"):
+        read(tmp_path, table(HEADER, rows=solar_day("lfp-26650", 0)))
