@@ -56,7 +56,8 @@ class Estimator(ABC):
         tuning: Its tuning values, as attributes.
         soc: The last estimate, (cells,). Before the first `update` it is the guess, or the SOC at the first voltage.
         previous_current_a: The current that flowed during `dt_s`, (cells,).
-        tracks: The names of what else it estimates, such as `r0_ohm`. These are recorded and drawn.
+        tracks: The names of what else it estimates, such as `r0_ohm`. Only these are kept of `Estimate.tracked`.
+            They are recorded and drawn.
         presets: Named sets of tuning values, each a function of the cell.
 
     Raises:

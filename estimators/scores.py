@@ -161,6 +161,11 @@ class Scorer:
         return scores
 
 
+def require_fractions(soc_ref: Floats) -> None:
+    if (most := np.max(soc_ref, initial=0.0, where=np.isfinite(soc_ref))) > 1.5:
+        raise InputError(f"soc_ref reaches {most:g}. It must be a fraction, so divide a percentage by 100.")
+
+
 def score(
     time_s: Any, trace: Estimate, soc_ref: Any, voltage_v: Any = None, initial_soc: Any = None
 ) -> dict[str, float]:
@@ -179,14 +184,15 @@ def score(
             method or the run cannot have is NaN.
 
     Raises:
-        InputError: A shape does not fit.
+        InputError: A shape does not fit, or the reference is in percent.
     """
     samples = len(inputs.intervals_s(time_s))
-    if np.ndim(trace.soc) != 2 or len(trace.soc) != samples or not samples:
+    if np.ndim(getattr(trace, "soc", 0.0)) != 2 or len(trace.soc) != samples or not samples:
         raise InputError(f"trace must be what run() returned for these {samples} times.")
     shape = trace.soc.shape
     scorer = Scorer(inputs.first_guess(initial_soc, shape[1]))
     reference = np.broadcast_to(inputs.many_samples("soc_ref", soc_ref, samples, shape[1], shared=True), shape)
+    require_fractions(reference)
     scorer.add(np.asarray(time_s, dtype=float), trace.soc, np.broadcast_to(trace.soc_std, shape), reference)
     if voltage_v is not None:
         scorer.add_voltage(

@@ -1,8 +1,4 @@
-"""The contract that every strategy should keep, as tests to inherit.
-
-class TestMine(estimators.testing.Contract):
-    strategy = Mine
-"""
+"""The contract that every strategy should keep, as tests to inherit."""
 
 import functools
 import json

@@ -30,7 +30,7 @@ def compare(
         ),
     ] = None,
     start_soc: options.StartSoc = None,
-    parallel: Annotated[int, Option(metavar="N", min=1, help="Cells in each parallel group.")] = 1,
+    parallel: options.Parallel = None,
     changes: options.Changes = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder for its table and report.")] = None,
     bench: options.LogBench = None,
@@ -67,7 +67,9 @@ def compare(
 
         def show_trial(row: dict[str, Any]) -> None:
             done = stages.index((row["log"], row["condition"])) / len(stages)
-            activity.doing(f"{row['estimator']} under {row['condition']} ({row['detail']}) on {row['log']}", done)
+            activity.doing(
+                f"Scored {row['estimator']} under {row['condition']} ({row['detail']}) on {row['log']}", done
+            )
 
         activity.doing("Running the first trial", 0.0)
         found = comparison.compare(

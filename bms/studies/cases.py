@@ -118,7 +118,7 @@ class Work:
         for files in (self.cell_files, self.scripts):
             digest.update(json.dumps([files[name].as_dict() for name in sorted(files)], default=str).encode())
         for _, log in sorted(self.logs.items()):
-            for values in (log.time_s, log.current_a, log.voltage_v, log.temperature_c, log.soc_ref):
+            for values in (log.time_s, log.current_a, log.voltage_v, log.temperature_c, log.soc_ref, log.bleed_a):
                 digest.update(b"" if values is None else values.tobytes())
         steps = (step for _, script in sorted(self.scripts.items()) for _, step in numbered(script.steps))
         profiles = [step.source for step in steps if isinstance(step, scenarios.Follow)]

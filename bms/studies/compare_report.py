@@ -30,10 +30,11 @@ def ranking_table(ranked: Sequence[Rank]) -> Table:
 
 def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], warnings: Sequence[str]) -> Page:
     logs, names = list(dict.fromkeys(trial.log for trial in trials)), [row["name"] for row in ranked]
+    short = _short_names(logs)
     used = [(name, CONDITIONS[name]) for name in ranked[0]["conditions"]]
     page = Page(
         "Estimators compared",
-        f"{cell.name} on {', '.join(Path(log).name for log in logs)}",
+        f"{cell.name} on {', '.join(short.values())}",
         f"{names[0]} is best" if (scored := math.isfinite(ranked[0]["rmse_pct"])) else "None has a score",
         good=scored,
         reason=f"Its mean error is {number(ranked[0]['rmse_pct'], '.2f')} points.",
@@ -46,7 +47,7 @@ def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], wa
         if not (own := [trial for trial in trials if trial.log == log and not trial.failure]):
             continue
         unit, unit_s = time_unit(max(trial.errors[0, -1] for trial in own))
-        figure = Figure(f"Time in {Path(log).name}, {unit}")
+        figure = Figure(f"Time in {short[log]}, {unit}")
         for detail in dict.fromkeys(trial.detail for trial in own):
             those = [trial for trial in own if trial.detail == detail]
             figure.panel(f"Error, points: {those[0].condition}, {detail}")
@@ -62,7 +63,7 @@ def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], wa
     rows = [
         [
             each.estimator,
-            Path(each.log).name,
+            short[each.log],
             f"{each.condition}, {each.detail}",
             *(number(each.scores.get(key), ".2f") for key in ("rmse_pct", "max_pct")),
         ]
@@ -70,3 +71,12 @@ def compare_page(cell: Cell, trials: Sequence[Trial], ranked: Sequence[Rank], wa
     ]
     page.sections.append(Table("Trials", ["Estimator", "Log", "Condition", "RMSE", "Max"], rows))
     return page
+
+
+def _short_names(logs: Sequence[str]) -> dict[str, str]:
+    """Each file's name, with as many folders as tell them apart. Every run's log is called samples.csv."""
+    for depth in range(1, max(len(Path(log).parts) for log in logs)):
+        names = {log: str(Path(*Path(log).parts[-depth:])) for log in logs}
+        if len(set(names.values())) == len(logs):
+            return names
+    return {log: log for log in logs}

@@ -51,7 +51,7 @@ def compare(
     conditions: str | Sequence[str] = USUAL,
     tuning: Tuning | None = None,
     start_soc: float | str | None = None,
-    parallel: int = 1,
+    parallel: int | None = None,
     out: PathLike | None = None,
     progress: Callable[[Sequence[hal.Log]], Iterable[hal.Log]] = iter,
     on_trial: Callable[[dict[str, Any]], object] | None = None,
@@ -66,7 +66,7 @@ def compare(
             or `all`.
         tuning: Tuning values, by the estimator's name.
         start_soc: The true start of the logs that have no `soc_ref`, as a fraction or such as `"80 %"`.
-        parallel: The cells in each parallel group.
+        parallel: The cells in each parallel group. By default the log's own count, or else 1.
         out: A new folder for `results.csv` and `report.html`. Without it nothing is written.
         progress: Wraps the list of logs as they are worked through, as `tqdm` does.
         on_trial: Is given each trial's row as soon as it has been scored.
@@ -81,19 +81,23 @@ def compare(
         >>> import bms, cells, hal, numpy as np
         >>> cell, time_s = cells.load("nca-18650"), np.arange(0.0, 1800, 10)
         >>> soc, voltage_v = cell.simulate(time_s, 2.0, initial_soc=0.9)
-        >>> log = hal.Log("made up", time_s, np.full(180, 2.0), voltage_v[:, None], soc_ref=soc[:, None])
+        >>> log = hal.Log("made up", time_s, np.full(180, 2.0), voltage_v, soc_ref=soc)
         >>> [row["name"] for row in bms.compare(log, cell=cell, estimator=["coulomb", "ekf"]).ranking]
         ['ekf', 'coulomb']
     """
     require_cell(cell)
     strategies, conditions = by_name(listed_strategies(estimator)), chosen(conditions)
     tuning = tuning_by_name(tuning or {}, strategies)
-    if not isinstance(parallel, Integral) or parallel < 1:
+    if parallel is not None and (not isinstance(parallel, Integral) or parallel < 1):
         raise InputError(f"parallel must be a whole number from 1 up, not {parallel!r}.")
     if out is not None:
         require_unused(out)
     with located("start_soc"):
         start = None if start_soc is None else units.fraction(start_soc)
+    if hasattr(logs, "keys"):  # its column names would be taken for paths
+        raise InputError(
+            "logs cannot be a data frame or a dict. Make a hal.Log(name, time_s, current_a, ...) of its columns."
+        )
     given = list(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else [logs]
     if not given or not all(isinstance(each, hal.Log | str | os.PathLike) for each in given):
         raise InputError(f"logs must be at least one hal.Log or path, such as a run's samples.csv, not {logs!r:.60}.")
@@ -107,10 +111,10 @@ def compare(
         for log in read
         if log.soc_ref is None
     ]
-    read = [with_reference(log, cell, parallel, start) for log in read]
+    read = [with_reference(log, cell, parallel or log.parallel or 1, start) for log in read]
     trials = []
     for log in progress(read):
-        for trial in run_trials(log, cell, strategies, parallel, tuning, conditions):
+        for trial in run_trials(log, cell, strategies, parallel or log.parallel or 1, tuning, conditions):
             trials.append(trial)
             if on_trial:
                 on_trial(trial.as_row())

@@ -10,7 +10,9 @@ import estimators
 from bms.runtime.runs import require_same_cell
 from cells import Cell, InputError
 from cells.support.arrays import Floats, Ints
+from cells.support.errors import located
 from cells.support.settings import Amps, Settings, Volts
+from estimators.scores import require_fractions
 from hal import Log
 
 
@@ -41,6 +43,8 @@ def with_reference(log: Log, cell: Cell, parallel: int, start_soc: float | None)
     """The log with a SOC to score against: its own, or else the charge counted from a known start."""
     require_same_cell(log, cell)
     if log.soc_ref is not None:
+        with located(log.name):
+            require_fractions(log.soc_ref)
         return log
     if start_soc is None:
         raise InputError(

@@ -11,11 +11,18 @@ from cells.support.arrays import Floats
 from cells.support.errors import InputError
 from hal.logs.corrections import corrected
 
+_FLAT, _TABLES = (
+    ("time_s", "current_a", "power_w", "pack_voltage_v"),
+    ("voltage_v", "temperature_c", "soc_ref", "bleed_a"),
+)
+
 
 @keyword_aliases(metadata="facts")
 @dataclass(frozen=True)
 class Log:
     """A recording, in our own units and sign. A missing reading is NaN.
+
+    It also takes lists and a data frame's columns. For one cell or one sensor, (samples,) will do.
 
     Attributes:
         name: Its path, or what messages call it.
@@ -32,6 +39,9 @@ class Log:
         parallel: The cells in each group, where a bench file states it.
         refresh_s: How long its slowest channel takes to come round, where a bench file states it.
         pack_voltage_v: (samples,), where the file has it beside the cells' own.
+
+    Raises:
+        InputError: A column is not numbers, or its shape does not fit.
     """
 
     name: str
@@ -47,6 +57,25 @@ class Log:
     parallel: int | None = None
     refresh_s: float = 0.0
     pack_voltage_v: Floats | None = None
+
+    def __post_init__(self) -> None:
+        for key in (*_FLAT, *_TABLES):
+            if (given := getattr(self, key)) is not None:
+                object.__setattr__(self, key, self._array(key, given))
+
+    def _array(self, key: str, given: Any) -> Floats:
+        try:
+            values = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{self.name}: {key} must be numbers, not {given!r:.60}.") from None
+        shape, flat = values.shape, key in _FLAT
+        if values.ndim == 1 and not flat:
+            values = values[:, None]
+        if values.ndim != 2 - flat or len(values) != len(self.time_s):
+            wanted = "(samples,)" if flat else "(samples,) or (samples, columns)"
+            raise InputError(f"{self.name}: {key} must have the shape {wanted}, with a row for each time, not {shape}.")
+        # pandas gives read-only columns, which to numba are another type.
+        return values if values.flags.writeable else values.copy()
 
     @property
     def metadata(self) -> dict[str, Any]:
