@@ -93,8 +93,8 @@ class Differences:
         ends = at_full, lag_at(0.0)
         apart = np.abs(np.clip(0, *np.sort([end.value for end in ends], axis=0)))  # at every SOC
         may_be_apart = apart + 2 * np.minimum(*(end.std for end in ends))
-        # Where the file's slope is wrong, a steady lag seems to grow and shrink.
-        seeming = _SLOPE_STD * lag.value / max(self._days, 1e-6)
+        # Where the file's slope is wrong, a lag seems to grow and shrink. A small cell's is largest at one end.
+        seeming = _SLOPE_STD * np.abs([end.value for end in ends]).max(axis=0) / max(self._days, 1e-6)
         return Estimates(
             Difference(
                 1 - 1 / np.maximum(1 + terms[:, 1], 0.1), np.hypot(stds[:, 1], _SEEMING_CAPACITY * may_be_apart)

@@ -63,6 +63,7 @@ class BenchInfo:
         sign_in_doubt: The older name of `sign_unverified`.
         paced: The older name of `real_time`.
         reports_soc: Its samples carry the device's own SOC, as `board_soc`.
+        measures_each_cell: Each voltage is one cell's own. If not, they stand in for the total or the extreme cells.
     """
 
     name: str
@@ -83,6 +84,7 @@ class BenchInfo:
     sign_in_doubt: bool = False
     paced: bool = True
     reports_soc: bool = False
+    measures_each_cell: bool = True
 
     @property
     def sign_unverified(self) -> bool:

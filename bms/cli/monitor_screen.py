@@ -68,30 +68,31 @@ class MonitorScreen(ProgressBar):
         readings = (
             f"{clock(status.time_s)}   {number(math.nan if stale else status.current_a, 'z.2f')} A   "
             f"cells {span([status.lowest_v, status.highest_v], '.3f', 'V')}   "
-            f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}   SOC {soc_text(status.soc, stds)}"
+            f"{span([status.coldest_c, status.hottest_c], 'z.1f', '°C')}"
         )
+        charge = f"SOC {soc_text(status.soc, stds)}"
         if manager.bench.reports_soc:
-            readings += f" (board {number(100 * manager.sensors.board_soc, '.0f')} %)"
+            charge += f" (board {number(100 * manager.sensors.board_soc, '.0f')} %)"
         for end, left_s in (("empty", status.time_to_empty_s), ("full", status.time_to_full_s)):
-            readings += f"   {end} in {time_left(left_s)}" * (math.isfinite(left_s) and soc_is_known(stds))
-        if "lost-link" in status.trips:
-            readings = f"{clock(status.time_s)}   NO DATA"
+            charge += f"   {end} in {time_left(left_s)}" * (math.isfinite(left_s) and soc_is_known(stds))
+        lines = [f"{clock(status.time_s)}   NO DATA"] if "lost-link" in status.trips else [readings, charge]
         faults = [f"TRIP {name}" for name in status.trips] + [
             name for name in status.warnings if name not in status.trips
         ]
         if err.is_terminal:
+            each_cell = "Cell" if manager.bench.measures_each_cell else "Stand-in (the pack does not send each cell)"
             head = [
                 plain(f"{manager.bench.name}, as {manager.cell.name}. Watching only; Ctrl-C ends.", "dim"),
-                plain(readings, "bold"),
+                *(plain(line, "bold") for line in lines),  # two, to fit in 80 columns
                 plain(f"Faults: {', '.join(faults) or 'none'}", "bold red" if faults else ""),
                 plain(_health(manager)),
                 plain(f"Link: {link_health(bench.health()) or 'no counts'}"),
-                plain("Cell, voltage, SOC ±3σ:", "dim"),
+                plain(f"{each_cell}, voltage, SOC ±3σ:", "dim"),
             ]
             self._live.update(Group(*head, self._cells(manager, status), *self._news), refresh=True)
         elif time.monotonic() >= self._line_due_s:
             self._line_due_s = time.monotonic() + (_LINE_EVERY_S if status.time_s < 60 else _LATER_LINE_EVERY_S)
-            say(f"{readings}   {_health(manager)}   {', '.join(faults)}".rstrip())
+            say("   ".join([*lines, _health(manager), ", ".join(faults)]).rstrip())
 
     def _cells(self, manager: PackManager, status: Status) -> Columns:
         voltages, estimate = manager.sensors.voltages, status.estimates[0]

@@ -11,6 +11,7 @@ from bms.pack.sensing.sensors import Sensors
 from cells import Cell
 from cells.differences import EVERY_S, FEWEST_CELLS, Difference, Differences, median
 from cells.support.events import Event
+from hal import BenchInfo
 
 _EVERY_S = 600.0
 _FEWEST_FOR_SPREAD = 8
@@ -28,9 +29,10 @@ class Outlier(TypedDict):
 
 
 class Diagnosis:
-    def __init__(self, cell: Cell, series: int, health: Health) -> None:
+    def __init__(self, cell: Cell, bench: BenchInfo, health: Health) -> None:
         self._health = health
-        self._differences = Differences(cell, series) if series >= FEWEST_CELLS else None
+        comparable = bench.series >= FEWEST_CELLS and bench.measures_each_cell
+        self._differences = Differences(cell, bench.series) if comparable else None
         self._due_s = math.nan
         self._seen: set[tuple[int, str]] = set()  # at the last look
         self._told: set[tuple[int, str]] = set()

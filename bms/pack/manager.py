@@ -140,7 +140,7 @@ class PackManager:
         )
         self.supervisor = Supervisor(self.sensors, self.cross_checks, self.protection, self.states, self.sent)
         self.health = Health(cell, bench.series, self.estimation)
-        self.diagnosis = Diagnosis(cell, bench.series, self.health)
+        self.diagnosis = Diagnosis(cell, bench, self.health)
         self.misfit = Misfit(cell, bench.parallel, self.sensors, self.health)
         self.power_limits, self._gauge = PowerLimits(cell, bench, chosen.limits), Gauge(cell, bench, self.health)
         self.assessor = Assessor(self.sensors, self.health, self._gauge, self.power_limits, self.misfit)

@@ -16,6 +16,7 @@ _MOST_SOC_STD = 0.1  # with more, ±3σ covers over half of the range
 _MOST_HEALTH_STD = 0.1
 NOT_KNOWN, TOO_LITTLE_DATA = "not yet known", "too little data"
 _ALIKE_V = 0.005  # voltage sensors differ by about this
+_NEARLY_FULL = 0.95
 VERDICTS = {
     "done": "Done",
     "running": "Not finished",
@@ -157,15 +158,29 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
 
 def weakest_cell(summary: Summary) -> str:
     """One whose capacity stands out, or else the one whose voltage went lowest."""
+    if not summary["bench"].get("measures_each_cell", True):
+        return "not known, since the pack does not send each cell"
     if found := [each["cell"] for each in summary.get("outliers", ()) if each["quantity"] == "capacity"]:
         return f"{min(found, key=lambda cell: summary['health']['capacity'][cell - 1])}, which has the least capacity"
     lowest = [(volts, cell) for cell, volts in enumerate(summary.get("lowest_voltage_v", ()), 1) if volts is not None]
     if len(lowest) < 2:
         return "-"
+    if _stayed_full(summary):
+        return "not known while the pack is nearly full"
     (lowest_v, cell), middle_v = min(lowest), sorted(lowest)[len(lowest) // 2][0]
     if middle_v - lowest_v < _ALIKE_V:
         return "none went clearly lower"
     return f"{cell}, which went lowest: {1000 * (middle_v - lowest_v):.0f} mV below the median cell"
+
+
+def _stayed_full(summary: Summary) -> bool:
+    """There the lowest cell is merely the least charged, and a small cell is often the highest."""
+    primary = next(iter(summary["estimators"].values()))
+    socs = sorted(soc for soc in primary["final_soc"] if soc is not None and math.isfinite(soc))
+    if not socs or socs[len(socs) // 2] < _NEARLY_FULL:
+        return False
+    pack_ah: float = summary["bench"]["parallel"] * summary["settings"]["cell"]["capacity_ah"]
+    return bool(summary["charged_ah"] < (1 - _NEARLY_FULL) * pack_ah)
 
 
 def estimator_table(summary: Summary) -> Table:

@@ -58,6 +58,7 @@ class _CanSource(Source):
         self._link = CanLink(options.address, options.bitrate, with_fd(options.address, options.driver, is_fd))
         self.name, self.collector = f"can:{options.address}", self._decoder.collector
         self.measures_current, self._link.counts = options.current is not None, self.collector.counts
+        self.measures_each_cell = self._decoder.layout.measures_each_cell
         self._told, self._first_s = set[str](), math.inf
 
     def gather(self, until_s: float) -> None:

@@ -83,6 +83,10 @@ class CanLayout:
         return any(channel.gives == what for channel in self.channels)
 
     @property
+    def measures_each_cell(self) -> bool:
+        return self.series == 1 or self.gives("voltage")
+
+    @property
     def only_total(self) -> bool:
         """Whether it gives no cell's own voltage."""
         return self.series > 1 and not (self.gives("voltage") or self.gives(LOWEST))

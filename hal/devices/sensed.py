@@ -26,6 +26,7 @@ class Source(ABC):
     collector: Collector
     measures_current: bool
     reports_soc = False
+    measures_each_cell = True
 
     @property
     def found(self) -> dict[str, object]:
@@ -115,6 +116,7 @@ class SensedBench(Bench):
             confirms_commands=True,
             sign_in_doubt=source.measures_current,
             reports_soc=source.reports_soc,
+            measures_each_cell=source.measures_each_cell,
         )
         super().__init__(info, options.model_copy(update=source.found))
         self._start_s: float | None = None

@@ -36,6 +36,7 @@ class LogBench(Bench):
             actuator=False,
             balancing=log.bleed_a is not None,
             measures_current=bool(np.isfinite(log.current_a).any()),
+            measures_each_cell=log.measures_each_cell,
         )
         super().__init__(info, options)
 

@@ -62,6 +62,7 @@ def read_can_log(path: Path, name: str, decoder: DbcDecoder, options: DbcOptions
         parallel=options.parallel,
         refresh_s=options.refresh_s,
         pack_voltage_v=pack_v if np.isfinite(pack_v).any() else None,
+        measures_each_cell=decoder.layout.measures_each_cell,
     )
 
 

@@ -56,7 +56,8 @@ class Interpreter:
         warnings = tuple(f"{name}: {warning}" for warning in (*table.warnings, *self._warnings))
         temperature_c, soc_ref, bleed_a = extras.values()
         readings = self._time_s, current_a, voltage_v, temperature_c, soc_ref, bleed_a, power_w
-        log = Log(name, *readings, warnings, self._facts(sign), pack_voltage_v=pack_v)
+        each_cell = voltage_v.shape[1] == 1 or "cell_voltage" in self._chosen  # or they share the pack's voltage
+        log = Log(name, *readings, warnings, self._facts(sign), pack_voltage_v=pack_v, measures_each_cell=each_cell)
         if self._options.profile:  # its rows say what to do, not what was seen
             return log
         counters_ah = [

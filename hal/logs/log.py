@@ -32,6 +32,7 @@ class Log:
         parallel: The cells in each group, where a bench file states it.
         refresh_s: How long its slowest channel takes to come round, where a bench file states it.
         pack_voltage_v: (samples,), where the file has it beside the cells' own.
+        measures_each_cell: Each voltage is one cell's own. If not, they stand in for the total or the extreme cells.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Log:
     parallel: int | None = None
     refresh_s: float = 0.0
     pack_voltage_v: Floats | None = None
+    measures_each_cell: bool = True
 
     @property
     def metadata(self) -> dict[str, Any]:
