@@ -145,7 +145,7 @@ class PackManager:
         self.power_limits, self._gauge = PowerLimits(cell, bench, chosen.limits), Gauge(cell, bench, self.health)
         self.assessor = Assessor(self.sensors, self.health, self._gauge, self.power_limits, self.misfit)
         self._balancer = None if chosen.balancing.by == "off" else Balancer(cell, bench, chosen.balancing, self.health)
-        self._state_store = StateStore(cell, bench, self.estimation, self.health, self.protection)
+        self._state_store = StateStore(cell, bench, self.sensors, self.estimation, self.health, self.protection)
         self._estimate = Estimate(np.full(bench.series, math.nan))
         self.close_requested = False
         self.events: list[Event] = []
@@ -182,7 +182,7 @@ class PackManager:
         """The second half of `observe`."""
         sensors, protection = self.sensors, self.protection
         if self._state_store.checking:
-            self.events += self._state_store.check(sensors)
+            self.events += self._state_store.check()
         estimates, primary, default = self.estimation.take(sensors)
         self._estimate, now, last = estimates[0], sensors.now, sensors.rows - 1
         if last:  # nothing happened before the last sample, so until then the same was permitted as before
