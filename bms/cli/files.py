@@ -16,7 +16,9 @@ def fit(
     ] = None,
     log: Annotated[
         list[Path] | None,
-        Option(metavar="FILE|RUN", help="An ordinary log of a cell or a pack, or a run's folder. It repeats."),
+        Option(
+            metavar="FILE|RUN", help="An ordinary log, a run's folder, or a folder of a monitor's records. It repeats."
+        ),
     ] = None,
     parallel: options.Parallel = None,
     bench: options.LogBench = None,
@@ -49,7 +51,7 @@ def fit(
     import cells
     import hal
     from bms.cli.activity import Activity
-    from bms.cli.fitting import read_service_log, require_writable, tell_fit
+    from bms.cli.fitting import read_service_logs, require_writable, tell_fit
     from bms.cli.reading import log_options
     from bms.cli.session import soc_option
     from cells.support.units import quantity
@@ -60,7 +62,7 @@ def fit(
     reading = log_options(columns, units, positive, sheet)
     with Activity("Reading the logs"):
         logs = {path: hal.read_log(path, **reading) for path in (*ocv, *dynamic)}
-        service = [read_service_log(path, {**reading, "bench": bench}) for path in dict.fromkeys(log)]
+        service, warnings = read_service_logs(log, {**reading, "bench": bench})
     with Activity("Fitting"):
         fitted = cells.fit(
             [logs[path].lab_test() for path in ocv],
@@ -79,7 +81,8 @@ def fit(
     out.parent.mkdir(parents=True, exist_ok=True)
     fitted.cell.save(out)
     page = out.with_name(f"{out.stem}.fit.html") if plots else None
-    tell_fit(fitted, out, page, [warning for each in (*logs.values(), *service) for warning in each.warnings], as_json)
+    warnings += [warning for each in (*logs.values(), *service) for warning in each.warnings]
+    tell_fit(fitted, out, page, warnings, as_json)
 
 
 def inspect(

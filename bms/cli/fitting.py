@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bms.cli.terminal import out, say, show
-from bms.record.folder import SAMPLES, read_summary, to_json
+from bms.record.folder import SAMPLES, SUMMARY, read_summary, to_json
 from bms.report.fit import conclusions, fit_page, tables
 from cells import Fit, InputError, load
 from hal import Log, read_log
@@ -25,13 +25,43 @@ def require_writable(path: Path, inputs: Sequence[Path]) -> None:
             raise InputError(f"--out {path} exists and is not a cell file. Name another file.") from None
 
 
-def read_service_log(path: Path, reading: Mapping[str, Any]) -> Log:
-    """A run's folder is in our own format, and states its parallel count."""
-    if not path.is_dir():
-        return read_log(path, **reading)
-    bench = read_summary(path).get("bench")
-    parallel = bench.get("parallel") if isinstance(bench, dict) else None
-    return replace(read_log(path / SAMPLES), name=str(path), parallel=parallel if isinstance(parallel, int) else None)
+def read_service_logs(paths: Sequence[Path], reading: Mapping[str, Any]) -> tuple[list[Log], list[str]]:
+    """The logs, each once, and a warning for each of a monitor's records that is left out."""
+    logs: dict[Path, Log] = {}
+    warnings = []
+    for path in paths:
+        if not path.is_dir():
+            log = read_log(path, **reading)
+            recorded = path.name == SAMPLES and path.with_name(SUMMARY).is_file()
+            logs[path.resolve()] = _as_recorded(log, path.parent) if recorded else log
+            continue
+        folders = [each for each in (path, *sorted(path.glob("monitor-[0-9]*"))) if (each / SUMMARY).is_file()]
+        found, failures = {}, []
+        for folder in folders or [path]:
+            try:
+                read_summary(folder)
+                found[(folder / SAMPLES).resolve()] = _as_recorded(read_log(folder / SAMPLES), folder)
+            except InputError as error:  # a monitor that was killed as it started has recorded nothing
+                failures.append(error)
+        if not found:
+            raise failures[0]
+        if len(sizes := sorted({f"{log.cells}s{log.parallel}p" for log in found.values()})) > 1:
+            raise InputError(f"{path} holds records of {' and '.join(sizes)} packs. Give --log for each one to use.")
+        logs |= found
+        warnings += [f"{error} That record is left out." for error in failures]
+    return list(logs.values()), warnings
+
+
+def _as_recorded(log: Log, folder: Path) -> Log:
+    """With what only the run's summary says."""
+    bench = read_summary(folder).get("bench")
+    bench = bench if isinstance(bench, dict) else {}
+    return replace(
+        log,
+        name=str(folder),
+        parallel=parallel if isinstance(parallel := bench.get("parallel"), int) else None,
+        measures_each_cell=bench.get("measures_each_cell") is not False,
+    )
 
 
 def tell_fit(fit: Fit, path: Path, report: Path | None, warnings: Sequence[str], as_json: bool) -> None:

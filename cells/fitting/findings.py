@@ -106,9 +106,13 @@ def quantities(prior: Cell, cell: Cell) -> tuple[Quantity, ...]:
     )
 
 
-def cell_differences(found: Estimates) -> tuple[CellDifference, ...]:
+def cell_differences(found: Estimates, cell: Cell) -> tuple[CellDifference, ...]:
     capacity, resistance, _, _, lag = found
-    rows = np.column_stack([-capacity.value, capacity.std, *resistance, -lag.value, lag.std]).round(4)
+    # It is a fraction of the typical cell's resistance, so it is no surer than that.
+    resistance_std = np.hypot(resistance.std, resistance.value * cell.model_error.resistance_share)
+    rows = np.column_stack(
+        [-capacity.value, capacity.std, resistance.value, resistance_std, -lag.value, lag.std]
+    ).round(4)
     return tuple(CellDifference(n + 1, *row) for n, row in enumerate(rows.tolist()))
 
 

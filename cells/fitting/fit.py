@@ -15,7 +15,7 @@ from cells.fitting.from_logs import improved
 from cells.fitting.lab_test import LabTest, Trial, temperature_groups
 from cells.fitting.particle_fit import fit_particles
 from cells.fitting.pulse_test import is_pulse_test, read_pulse_test
-from cells.fitting.service_log import Recording, ServiceLog
+from cells.fitting.service_log import Recording, ServiceLog, usable_logs
 from cells.fitting.simple_circuits import fit_arx, fit_hysteresis
 from cells.fitting.slow_test import SlowTest, read_slow_test
 from cells.fitting.soc_scale import settle_capacity_ah, settle_efficiency, with_soc
@@ -81,7 +81,7 @@ def fit(
     sheet = Datasheet.read(datasheet) if datasheet else Datasheet()
     if parallel is not None and parallel < 1:
         raise InputError(f"parallel must be 1 or more, not {parallel}.")
-    service = [ServiceLog.of(log, parallel) for log in logs]
+    service, left_out = usable_logs(logs, parallel)
     slow_trials, trials = [Trial.of(test) for test in ocv], [Trial.of(test) for test in dynamic]
     if trials and (slow_trials or not sheet.chemistry or is_pulse_test(trials)):
         if logs and start_cell:
@@ -89,7 +89,7 @@ def fit(
         found = _from_lab(
             sheet, slow_trials, trials, model, name, rc_pairs, hysteresis, start_soc, window_s, start_cell
         )
-        return improved(found, service) if logs else found
+        return improved(replace(found, warnings=(*left_out, *found.warnings)), service) if logs else found
     if not (sheet.chemistry or sheet.capacity_ah):
         raise InputError(
             "a fit needs a datasheet (--datasheet) with the chemistry and capacity_ah, or at least one dynamic test "
@@ -103,7 +103,9 @@ def fit(
         cell = sheet.cell()
     words = {"name": sheet.name or name, "description": sheet.description or cell.description}
     cell = cell.model_copy(update={**words, "credit": ". ".join(filter(None, [sheet.credit, cell.credit]))})
-    return improved(Fit(cell, (), (), "template"), [*service, *(ServiceLog.of(test, 1) for test in (*ocv, *dynamic))])
+    return improved(
+        Fit(cell, (), left_out, "template"), [*service, *(ServiceLog.of(test, 1) for test in (*ocv, *dynamic))]
+    )
 
 
 def _from_lab(

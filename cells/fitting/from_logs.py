@@ -50,7 +50,7 @@ def improved(start: Fit, logs: Sequence[ServiceLog]) -> Fit:
         f"{start.basis} and logs",
         findings.quantities(prior, cell),
         findings.next_test(cell, placed),
-        findings.cell_differences(differences) if differences else (),
+        findings.cell_differences(differences, cell) if differences else (),
         float(f"{differences.usable * cell.capacity_ah * logs[0].parallel:.4g}") if differences else None,
     )
 
@@ -79,5 +79,5 @@ def _warnings(prior: Cell, cell: Cell, placed: Sequence[Trial], errors: Sequence
         )
     for error in errors:
         # By the median, since any model misses the last moments before a cut-off.
-        if (usual_v := 1.5 * np.nanmedian(np.abs(error.error_v))) > _POOR_FIT_V:
+        if 1.5 * (usual_v := np.nanmedian(np.abs(error.error_v))) > _POOR_FIT_V:
             yield f"The model follows {error.name} poorly, typically to {1e3 * usual_v:.0f} mV."

@@ -13,6 +13,10 @@ _FEWEST_ROWS = 30
 _DISTINCT_TEMPERATURES_K = 6.0
 
 
+class TooShortError(InputError):
+    """A test or a log has too few readings to learn anything from."""
+
+
 @dataclass(frozen=True)
 class LabTest:
     """One cell's measurements, as `cells.fit` takes them. Each array is (samples,), and a missing reading is NaN.
@@ -61,7 +65,7 @@ class Trial:
             raise InputError(f"{test.name}: time must be complete and must not run backwards.")
         current_a, voltage_v, temperature_c, soc = columns
         if (rows := int(np.sum(np.isfinite(current_a) & np.isfinite(voltage_v)))) < _FEWEST_ROWS:
-            raise InputError(
+            raise TooShortError(
                 f"{test.name} has {rows} rows with current and voltage. A fit needs {_FEWEST_ROWS} or more."
             )
         # A voltage says nothing about the circuit unless its current is known.

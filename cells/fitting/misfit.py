@@ -14,6 +14,7 @@ from cells.template import Rating
 _ROWS = 600
 _WORN_OR_NEW, _NEAR = np.geomspace(0.6, 1.25, 16), np.geomspace(0.88, 1.13, 5)
 _SIZES = 1.35 ** np.r_[-15:-1, 1:18]
+_LEAST_MOVED = 0.02  # of a capacity, to suggest it. Or a sensor's noise at rest would pass for a small cell's load
 _POOR, _BETTER = 0.6, 0.8  # a cost, and the fraction of it that an explanation must get under
 _LFP_BELOW_V, _HIGHEST_LFP_V = 3.45, 3.68  # at half charge, and at any time
 
@@ -58,7 +59,8 @@ def _tried(cell: Cell, logs: Sequence[Trial]) -> Iterator[tuple[float, Cause]]:
     if (np.nanpercentile(np.concatenate([log.voltage_v for log in logs]), 95) < _HIGHEST_LFP_V) == (other == "lfp"):
         typical = Rating(chemistry=other, capacity_ah=cell.capacity_ah).cell()
         yield _place(typical, logs, 1.0, _WORN_OR_NEW).cost, Cause("chemistry", other, 1.0)
-    for size in _SIZES:
+    moved_ah = sum(np.abs(np.diff(log.drawn_ah)).sum() for log in logs)
+    for size in _SIZES[_LEAST_MOVED * cell.capacity_ah * _SIZES <= moved_ah]:
         placed = _place(cell, logs, 1 / size, _NEAR)
         # A wrong size scales the voltage drop too. It is tried in many ways, so it must win by a margin.
         cost = 1.2 * placed.cost + 0.1 * np.log(placed.resistance) ** 2

@@ -10,7 +10,7 @@ import numpy as np
 from cells.cell import Cell
 from cells.differences import EVERY_S, FEWEST_CELLS, Differences, Estimates
 from cells.fitting import placing, stretches
-from cells.fitting.lab_test import LabTest, Trial, held
+from cells.fitting.lab_test import LabTest, TooShortError, Trial, held
 from cells.support.arrays import Floats
 from cells.support.errors import InputError
 
@@ -40,6 +40,7 @@ class ServiceLog:
     voltages_v: Floats  # (samples, cells)
     bleed_a: Floats  # likewise
     parallel: int
+    measures_each_cell: bool
 
     @classmethod
     def of(cls, log: Recording, parallel: int | None) -> Self:
@@ -61,9 +62,21 @@ class ServiceLog:
         current_a = np.array(log.current_a, dtype=float) / parallel
         if current_a.shape == voltage_v.shape:
             current_a = _held_briefly(current_a + np.median(bleed_a, axis=1))
-        return cls(
-            Trial.of(LabTest(log.name, log.time_s, current_a, voltage_v, temperature_c)), voltages_v, bleed_a, parallel
-        )
+        typical = Trial.of(LabTest(log.name, log.time_s, current_a, voltage_v, temperature_c))
+        return cls(typical, voltages_v, bleed_a, parallel, getattr(log, "measures_each_cell", True))
+
+
+def usable_logs(logs: Sequence[Recording], parallel: int | None) -> tuple[list[ServiceLog], tuple[str, ...]]:
+    """And a warning for each that is too short, as a monitor's is between two quick restarts."""
+    usable, too_short = [], []
+    for log in logs:
+        try:
+            usable.append(ServiceLog.of(log, parallel))
+        except TooShortError as error:
+            too_short.append(error)
+    if too_short and not usable:
+        raise too_short[0]
+    return usable, tuple(f"{error} It is left out." for error in too_short)
 
 
 def _columns(values: Any) -> Floats:
@@ -79,14 +92,14 @@ def _held_briefly(current_a: Floats) -> Floats:
 
 def compare_cells(cell: Cell, logs: Sequence[ServiceLog], placed: Sequence[Trial]) -> Estimates | None:
     """How each cell differs from the fitted one, in the logs that hold as many as the largest does."""
-    if (series := max(log.voltages_v.shape[1] for log in logs)) < FEWEST_CELLS:
+    if (series := max(log.voltages_v.shape[1] * log.measures_each_cell for log in logs)) < FEWEST_CELLS:
         return None
     differences, start_s = Differences(cell, series), 0.0
     every_s = max(EVERY_S, sum(np.ptp(each.time_s) for each in placed) / _MOST_COMPARISONS)
     for log, typical in zip(logs, placed, strict=True):
         voltages_v = np.column_stack([_held_briefly(each) for each in log.voltages_v.T])
         rows = np.flatnonzero(np.isfinite(voltages_v).all(axis=1) & np.isfinite(typical.voltage_v))
-        if log.voltages_v.shape[1] < series or not len(rows):
+        if log.voltages_v.shape[1] != series or not log.measures_each_cell or not len(rows):
             continue
         rows, time_s = rows[np.unique(typical.time_s[rows] // every_s, return_index=True)[1]], typical.time_s
         soc, temperature_c = typical.soc[rows], typical.temperature_c[rows]
