@@ -39,6 +39,7 @@ class Log:
         parallel: The cells in each group, where a bench file states it.
         refresh_s: How long its slowest channel takes to come round, where a bench file states it.
         pack_voltage_v: (samples,), where the file has it beside the cells' own.
+        measures_each_cell: Each voltage is one cell's own. If not, they stand in for the total or the extreme cells.
 
     Raises:
         InputError: A column is not numbers, or its shape does not fit.
@@ -57,6 +58,7 @@ class Log:
     parallel: int | None = None
     refresh_s: float = 0.0
     pack_voltage_v: Floats | None = None
+    measures_each_cell: bool = True
 
     def __post_init__(self) -> None:
         for key in (*_FLAT, *_TABLES):
