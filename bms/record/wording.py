@@ -160,6 +160,10 @@ def headlines(summary: Summary) -> list[tuple[str, str]]:
     return [(label, value) for label, value in lines if value != "-"]
 
 
+def cell_noun(summary: Summary) -> str:
+    return "Cell" if summary["bench"].get("measures_each_cell", True) else "Stand-in"
+
+
 def weakest_cell(summary: Summary) -> str:
     """One whose capacity stands out, or else the one whose voltage went lowest."""
     if not summary["bench"].get("measures_each_cell", True):
@@ -236,17 +240,19 @@ def tables(summary: Summary, most_cells: int) -> list[Table]:
         Table("Figures", ["Figure", "Value"], figures),
         estimator_table(summary),
         Table("Estimated OCV", ["Time, s", "Estimated OCV, V", "Rested, V", "Estimated SOC", "SOC at rest"], compared),
-        _health_table(summary["health"], most_cells),
+        _health_table(summary["health"], cell_noun(summary), most_cells),
         Table("Cells that stand out", ["In", "Finding"], outliers[:most_cells]),
     ]
 
 
-def _health_table(health: Health, most: int) -> Table:
+def _health_table(health: Health, noun: str, most: int) -> Table:
     weakest = sorted(range(len(health["capacity"])), key=health["capacity"].__getitem__)[:most]
     rows = [
         [str(cell + 1), *(health_text(health, name, [cell]) for name in ("capacity", "resistance"))] for cell in weakest
     ]
-    return Table("Health, weakest first: percentages of the cell file's, ±3σ", ["Cell", "Capacity", "Resistance"], rows)
+    if all(set(row[1:]) == {TOO_LITTLE_DATA} for row in rows):  # so their order says nothing either
+        rows = [["all", TOO_LITTLE_DATA, TOO_LITTLE_DATA]] * bool(rows)
+    return Table("Health, weakest first: percentages of the cell file's, ±3σ", [noun, "Capacity", "Resistance"], rows)
 
 
 def event_table(title: str, events: Sequence[Event], most: int) -> Table:

@@ -23,7 +23,11 @@ def tables(fit: Fit) -> list[Table]:
 
 def conclusions(fit: Fit) -> Iterator[str]:
     if fit.usable_ah is not None:
-        yield f"The pack has {fit.usable_ah:.3g} Ah usable, from its first full cell to its first empty one."
+        std = max(fit.cell.model_error.capacity_share, fit.cell.model_error.empty_share)
+        yield (
+            f"The pack has {fit.usable_ah:.3g} Ah usable, from its first full cell to its first empty one. That is no "
+            f"surer than the capacity, whose σ is {100 * std:.2g} %."
+        )
     if fit.next_test:
         yield f"The test that would help most: {fit.next_test[0].lower()}{fit.next_test[1:]}"
 

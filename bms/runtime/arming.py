@@ -48,8 +48,8 @@ def check_period(manager: PackManager, peak_a: float, refuse: bool) -> Iterator[
     if (period_s := max(bench.period_s, bench.refresh_s)) > most_s * (1 + 1e-6):
         under = f" at {peak_a:.3g} A" if most_s == by_current_s else ""
         yield _refused_or_warned(
-            f"{bench.name} reads a channel only every {period_s:.3g} s, so a trip can take "
-            f"{_PERIODS_TO_TRIP * period_s:.3g} s. Protection needs a period of {most_s:.3g} s or less{under}.",
+            f"{bench.name} reads a channel only every {round(period_s, 3):g} s, so a trip can take "
+            f"{round(_PERIODS_TO_TRIP * period_s, 3):g} s. Protection needs a period of {most_s:.3g} s or less{under}.",
             "Shorten the bench's period, or accept that delay with --set arming.max_period_s.",
             refuse,
         )

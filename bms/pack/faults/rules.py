@@ -84,7 +84,7 @@ def _heat_rules(cell: Cell, sensors: Sensors, signals: Signals) -> Iterator[Rule
 def _sensor_rules(bench: BenchInfo, sensors: Sensors, signals: Signals) -> Iterator[Rule]:
     volts, heat, stale_s = sensors.now.voltages, sensors.now.temperatures, sensors.stale_after_s
     message, silent_s = (
-        "nothing has come from the bench for {value:.3g} s",
+        "nothing has come from the bench for {value:.1f} s",
         2 * max(1.0, bench.period_s, bench.refresh_s),
     )
     yield Rule("lost-link", signals.silence_s, message, "s", None, silent_s, 0.0, 0.0)

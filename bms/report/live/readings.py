@@ -79,7 +79,9 @@ class Readings:
             ]
             for cell in range(len(voltage_v))
         ]
-        return Table("Each cell, ±3σ", ["Cell", "Voltage, V", "SOC", "Capacity", "Resistance"], rows)
+        return Table(
+            "Each cell, ±3σ", [wording.cell_noun(self._summary), "Voltage, V", "SOC", "Capacity", "Resistance"], rows
+        )
 
     def _measured(self, name: str, style: str, unit: str) -> str:
         if (values := self._row.get(name)) is None:
@@ -90,4 +92,8 @@ class Readings:
 
     def _limit(self, way: str) -> str:
         current_a, power_w = (self._row[f"{way}_limit_{unit}"][0] for unit in "aw")
-        return f"{current_a:.1f} A, {power_w:,.0f} W" if math.isfinite(current_a + power_w) else "-"
+        if not math.isfinite(current_a + power_w):
+            return "-"
+        settings, key = self._summary["settings"], f"max_{way}_a"
+        guessed = key in settings["cell"]["limits"].get("inferred", ()) and key not in settings["pack"]["limits"]
+        return f"{current_a:.1f} A, {power_w:,.0f} W" + ", from a guessed rating" * bool(guessed and current_a)

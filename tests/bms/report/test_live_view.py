@@ -184,6 +184,11 @@ def test_an_soc_that_is_not_known_has_no_number_and_no_energy(folder):
     assert ("Pack SOC, ±3σ not yet known" in text, "Energy left" in text, "56.4" in text) == (True, False, False)
 
 
+def test_a_limit_that_rests_on_a_guess_says_so(folder):
+    text = looked_at(View(folder.add(1).path))["text"]  # the stored cell's charge current is inferred
+    assert "Discharge limit 0.5 A, 0 W Charge limit 0.5 A, 0 W, from a guessed rating" in text
+
+
 def test_it_waits_for_a_folder_and_follows_a_restart_and_a_folder_used_again(tmp_path):
     view = View(tmp_path / "a")
     assert "Waiting" in looked_at(view)["title"]
