@@ -162,7 +162,7 @@ class ServedSimulation(SimulatedPack[Fault], Protocol[Fault]):
         """After `prepare`, for a resumed run: leave their charge and temperature as they are."""
 
     def set_clock(self, time_s: float) -> None:
-        """Time the faults by a clock that showed this at the last sample."""
+        """Time the faults by a clock that showed this at the last sample, or that will at a run's first."""
 
     def leave_link(self) -> None:
         """Its link has failed. Closing that must not end the run."""
@@ -181,6 +181,9 @@ class BenchOptions(Settings):
     no_temperature: bool = False  # the user knows that there is no sensor, and will drive it all the same
     link_loss_s: Seconds | None = Field(default=None, gt=0)  # a run waits this long for a lost link, with no current
     folder: Path = Field(default=Path(), exclude=True)  # the bench file's, where its relative paths start
+
+    def require_cells_protected(self) -> None:
+        """Raise an InputError if no current must be allowed on the strength of these readings."""
 
 
 class Bench(ABC):

@@ -90,11 +90,8 @@ class Setup:
         self.manager = self.new_manager()
         self.emulation: Emulation | None = None
         if Broadcaster.is_real(address := self.manager.settings.broadcast.address):
-            from hal.devices.can_device import DbcOptions
-
             require_armed(f"sending the pack's status on {address}", self.cell, self.arm)
-            if isinstance(self.bench.options, DbcOptions):
-                self.bench.options.require_cells_protected()
+            self.bench.options.require_cells_protected()
 
     def period_warnings(self, peak_a: float = 0.0) -> list[str]:
         """Of a period too slow for protection. Where real current depends on it, that is an InputError."""

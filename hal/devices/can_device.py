@@ -36,7 +36,6 @@ class DbcOptions(SensedOptions, CanMaps):
         return DbcDecoder(CanLayout(self))
 
     def require_cells_protected(self) -> None:
-        """Raise an InputError if no current must be allowed on the strength of these readings."""
         layout = CanLayout(self)
         if layout.mix_ups:
             raise InputError(f"{layout.mix_ups[0]}.")
