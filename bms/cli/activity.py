@@ -30,10 +30,11 @@ class Activity:
         self._bar = Progress(*columns, console=err, transient=True, expand=True, redirect_stdout=sys.stdout.isatty())
         self._task, self._over = self._bar.add_task("", total=None), threading.Event()
         self._lines = threading.Thread(target=self._say_lines, name="progress", daemon=True)
+        self._has_bar = err.is_terminal and not err.is_dumb_terminal  # rich draws nothing on that
         self.doing(doing)
 
     def __enter__(self) -> Self:
-        if err.is_terminal:
+        if self._has_bar:
             self._bar.start()
         else:
             self._lines.start()
@@ -41,7 +42,7 @@ class Activity:
 
     def __exit__(self, *error: object) -> None:
         self._over.set()
-        if err.is_terminal:
+        if self._has_bar:
             self._bar.stop()
         else:
             self._lines.join(1.0)

@@ -1,5 +1,6 @@
 """Shows a run as it goes."""
 
+from contextlib import ExitStack
 from typing import Self
 
 from bms.cli.activity import Activity
@@ -7,6 +8,7 @@ from bms.cli.terminal import say
 from bms.pack.manager import PackManager, Status
 from bms.record.wording import clock, number
 from cells.support.events import Event
+from cells.support.jit import on_cache_miss
 from hal import Bench
 
 _STYLES = {
@@ -29,18 +31,19 @@ class ProgressBar:
     _most_lines: float = 30  # of events
 
     def __init__(self) -> None:
-        self._activity, self._lines = Activity("Starting"), 0
+        self._activity, self._lines, self._stack = Activity("Starting"), 0, ExitStack()
 
     def __enter__(self) -> Self:
-        self._activity.__enter__()
+        self._stack.enter_context(self._activity)
+        self._stack.enter_context(on_cache_miss(lambda: self._activity.doing("Compiling")))
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._activity.__exit__()
+        self._stack.close()
 
     def show(self, bench: Bench, manager: PackManager, status: Status, done: float, doing: str) -> None:
         now = f"{clock(status.time_s)}  {number(status.current_a, 'z6.2f')} A  SOC {number(100 * status.soc, '.0f')} %"
-        self._activity.doing(f"{now}  {doing}", done)
+        self._activity.doing(f"{now}  {doing}", done or None)  # a script's stays at zero, since it is not known
 
     def tell(self, time_s: float, event: Event) -> None:
         if event["kind"] in _STYLES and self._lines < self._most_lines:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 import threading
 from pathlib import Path
@@ -16,8 +17,9 @@ from bms.runtime.runs import replay, run
 from estimators import compiled
 
 
-def _exit_with_parent() -> None:
+def _exit_with_parent(job: Path) -> None:
     os.read(0, 1)  # the pipe closes however the parent ends
+    shutil.rmtree(job, ignore_errors=True)  # a parent that was killed could not
     os._exit(1)
 
 
@@ -39,5 +41,5 @@ def _make_short_run(job: Path) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=[Path(sys.argv[1])], daemon=True).start()
     _make_short_run(Path(sys.argv[1]))

@@ -5,8 +5,12 @@ import select
 import subprocess
 import sys
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
+
+from bms.cli.progress import ProgressBar
+from cells.support import jit
 
 pytestmark = pytest.mark.slow
 
@@ -52,3 +56,11 @@ def test_on_a_terminal_it_is_a_bar_that_leaves_standard_output_alone(slow_compar
         assert child.stdout.read().startswith(b"{")
     os.close(ours)
     assert (b"slow:Slow under" in shown, b"After " in shown) == (True, False)
+
+
+def test_a_run_says_that_it_is_compiling_and_gives_no_percentage_that_it_does_not_know():
+    with ProgressBar() as bar:
+        jit._WAITING[-1]()  # as numba does when a kernel is not in its cache
+        assert bar._activity._words == "Compiling"
+        bar.show(None, None, SimpleNamespace(time_s=5.0, current_a=1.0, soc=0.5), 0.0, "Rest for 9 s")
+        assert bar._activity._words.startswith("0:00:05")

@@ -3,12 +3,13 @@
 import subprocess
 import sys
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import hal
-from bms.runtime import precompile
+from bms.runtime import precompile, precompile_process
 from hal.logs.bench import LogBench
 
 pytestmark = pytest.mark.slow
@@ -90,3 +91,11 @@ def test_with_the_kernels_cached_a_run_starts_none_and_imports_nothing_slow(tmp_
     assert not (tmp_path / "started").exists()
     slow = {"pint", "polars", "plotly", "can", "cantools", "cvxpy", "hal.emulation.catalogue"}
     assert not slow & set(done.stdout.split())
+
+
+def test_it_removes_its_folder_when_the_run_is_killed(tmp_path, monkeypatch):
+    (job := tmp_path / "job").mkdir()
+    monkeypatch.setattr(precompile_process, "os", SimpleNamespace(read=lambda *arguments: b"", _exit=sys.exit))
+    with pytest.raises(SystemExit):
+        precompile_process._exit_with_parent(job)
+    assert not job.exists()
