@@ -7,11 +7,9 @@ from cells.support.arrays import Floats
 from cells.support.errors import located
 from cells.support.events import Event
 from hal.segments import Trace
-from scenarios.checks import End, Reaction, Run, Verdict
+from scenarios.checks import LINK_TRIPS, End, Reaction, Run, Verdict
 from scenarios.dut_checks import DutCheck
 from scenarios.scenario import Scenario
-
-LINK_TRIPS = frozenset({"lost-link", "stale-voltage", "stale-current", "stale-temperature"})
 
 
 class CheckSuite:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,10 +17,11 @@ from cells.support.events import Event
 from cells.support.settings import Seconds, Settings
 from hal.emulation.emulator import DutSignals
 from hal.segments import Trace
-from hal.sim.faults import Fault
+from hal.sim.faults import KINDS, Dropout, Fault, LinkFault, LostLink
 from scenarios.coverage import Coverage
 
 DUT = "dut"  # in place of an estimator's name
+LINK_TRIPS = frozenset({"lost-link", "stale-voltage", "stale-current", "stale-temperature"})
 _UNITS = {"voltage_v": "V", "current_a": "A", "temperature_c": "degC"}
 _OF_THE_REFERENCE = ("soc_error", "soc_rmse", "soc_spread", "true_soc")
 
@@ -34,11 +35,15 @@ class Run:
     series: int
     sensors: int
     has_reference: bool
-    first_fault_s: Callable[[], float]  # known only at the end, since a step may inject it
+    fault_s: Callable[[Fault], float]  # when a reaction to it is timed from
     stale_after_s: float
     temperature_stale_after_s: float
     dut: DutSignals
     faults: Callable[[], Sequence[Fault]]  # those injected so far
+
+    def first_fault_s(self) -> float:
+        """It is known only at the end, since a step may inject it."""
+        return min(map(self.fault_s, self.faults()), default=0.0)
 
 
 class End(Enum):
@@ -243,37 +248,69 @@ class Reaction(Settings):
     warns: str | None = None
     within: Seconds | None = Field(default=None, ge=0)
     after: Seconds | None = Field(default=None, ge=0)  # left out, when the first fault begins
+    fault: Annotated[int, Field(ge=1)] | str | None = None  # in place of `after`: a fault's number, or its kind
     name: str = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.trips is None) == (self.warns is None):
             raise InputError("give trips or warns, not both.")
+        if self.fault is not None and self.after is not None:
+            raise InputError("give after or fault, not both.")
+        if isinstance(self.fault, str) and self.fault not in KINDS:
+            raise unknown("kind of fault", self.fault, KINDS)
         return self
 
     def __str__(self) -> str:
         within = "" if self.within is None else f" within {self.within:g} s"
+        within += f" {'of' if within else 'after'} {self.named_fault}" if self.fault else ""
         return self.name or (f"{self.trips} trips" if self.trips else f"{self.warns} warns") + within
+
+    @property
+    def named_fault(self) -> str:
+        return f"fault {self.fault}" if isinstance(self.fault, int) else f"the {self.fault} fault"
 
     def evaluator(self, run: Run) -> CheckEvaluator:
         if (protection := str(self.trips or self.warns)) not in run.protections:
             raise unknown("protection", protection, run.protections)
-        return _ReactionEvaluator(self, run.first_fault_s)
+        return _ReactionEvaluator(self, run)
 
 
 class _ReactionEvaluator(CheckEvaluator):
-    def __init__(self, reaction: Reaction, first_fault_s: Callable[[], float]) -> None:
-        self._reaction, self._first_fault_s, self._first_s = reaction, first_fault_s, math.inf
+    def __init__(self, reaction: Reaction, run: Run) -> None:
+        self._reaction, self._run = reaction, run
         self._awaited = ("trip", reaction.trips) if reaction.trips else ("warning", reaction.warns)
+        self._times_s: list[float] = []
+        self._silent_since_s: dict[float, float] = {}  # for each of those that came while the link was lost
 
     def take_event(self, event: Event, time_s: float) -> None:
         if (event["kind"], event.get("fault")) == self._awaited:
-            self._first_s = min(self._first_s, time_s)
+            self._times_s.append(time_s)
+        elif "silent_since_s" in event and self._awaited[1] in LINK_TRIPS:
+            since_s = event["silent_since_s"] + time_s - event["time_s"]
+            self._silent_since_s |= {each: since_s for each in self._times_s if each >= since_s}
 
     def verdict(self, end: End) -> Verdict:
-        after_s = self._first_fault_s() if self._reaction.after is None else self._reaction.after
-        delay_s, within_s = round(self._first_s - after_s, 6), self._reaction.within
+        reaction, run = self._reaction, self._run
+        first_s = after_s = run.first_fault_s() if reaction.after is None else reaction.after
+        if reaction.fault:
+            named = [each for number, each in enumerate(run.faults(), start=1) if reaction.fault in (number, each.kind)]
+            if not named:
+                return Verdict(str(reaction), False, f"{reaction.named_fault} was never injected")
+            after_s = min(map(run.fault_s, named))
+        # One that followed an earlier fault is no reaction to this one, and is not too early either.
+        times_s = (each for each in self._times_s if not (first_s <= each < after_s - 1e-6 or self._by_unplug(each)))
+        delay_s, within_s = round(next(times_s, math.inf) - after_s, 6), reaction.within
         if math.isinf(delay_s):
-            return Verdict(str(self._reaction), False, "it never did")
+            return Verdict(str(reaction), False, "it never did")
         found = f"it did after {delay_s:g} s" if delay_s >= 0 else f"it did {-delay_s:g} s too early"
-        return Verdict(str(self._reaction), delay_s >= 0 and (within_s is None or delay_s <= within_s), found)
+        if len(run.faults()) > 1 and reaction.after is reaction.fault is None and delay_s > (within_s or math.inf):
+            found += ", timed from the first fault. The check's key `fault` can name another"
+        return Verdict(str(reaction), delay_s >= 0 and (within_s is None or delay_s <= within_s), found)
+
+    def _by_unplug(self, time_s: float) -> bool:
+        """Whether, in a test of injected faults, it came of a lost link that none of them caused."""
+        if (since_s := self._silent_since_s.get(time_s)) is None or not (faults := self._run.faults()):
+            return False
+        silencing = (each for each in faults if isinstance(each, Dropout | LostLink | LinkFault))
+        return not any(each.at <= time_s and not each.is_over(since_s) for each in silencing)

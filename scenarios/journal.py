@@ -4,10 +4,12 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
+from hal.sim.faults import Fault, parse_fault
 from scenarios.counting import ChargeCounter
 from scenarios.session import Frame, Readings, Session
 
@@ -17,12 +19,14 @@ Line = dict[str, Any]
 class Journal:
     """A line for each sample at which a step began or ended. What follows the last line is counted from the samples.
 
-    A line has the session's clock, counter and frames, and the `script` and `skipped` entries that are new.
+    A line has the session's clock, counter and frames, and the `script` and `skipped` entries that are new. Its
+    `faults`, if it has any, are those that are new or have a new time, by their index.
     """
 
     def __init__(self, session: Session, finished: bool = False) -> None:
         self._session, self._finished = session, finished
         self.lines: list[Line] = []  # for the recorder to take away
+        self._faults: list[Fault] = []  # as the lines have them
         session.checkpoint = self.checkpoint
 
     def checkpoint(self, finished: bool = False, **entries: Any) -> None:
@@ -34,13 +38,19 @@ class Journal:
             line[kind].append(entry)
         if "skipped" not in entries or "frames" not in line:  # that one comes as a step is being left
             line["frames"] = [asdict(frame) for frame in (*session.under_way, *session.to_resume)]
+        if self._faults != session.faults:
+            pairs = enumerate(zip_longest(session.faults, self._faults))
+            line.setdefault("faults", {}).update(
+                {str(index): new.as_dict() for index, (new, old) in pairs if new != old}
+            )
+            self._faults = session.faults.copy()
         line |= {
             "wall_s": time.time(),
             "counter": asdict(session.counter),
             "start_soc": session.start_soc,
             "paused_s": session.paused_s,
             **({} if session.ambient_c is None else {"ambient_c": session.ambient_c}),
-            **({"has_faults": True} if session.faults else {}),
+            **({"has_faults": True} if session.faults else {}),  # by which an earlier release refuses to resume
             "pause": None if math.isnan(session.stopped_s) else [session.stopped_s, session.before_pause],
             "finished": self._finished,
         }
@@ -53,6 +63,8 @@ def restore(session: Session, lines: Sequence[Mapping[str, Any]]) -> None:
     session.start_soc = math.nan if last["start_soc"] is None else last["start_soc"]
     session.paused_s, session.ambient_c = last["paused_s"], last.get("ambient_c")
     session.to_resume = [Frame(**{**frame, "place": tuple(frame["place"])}) for frame in last["frames"]]
+    faults = {int(index): fault for line in lines for index, fault in line.get("faults", {}).items()}
+    session.faults = [parse_fault(fault) for _, fault in sorted(faults.items())]
     session.rounds = {frame.place: frame.rounds + 1 for frame in session.to_resume}
     session.place = session.to_resume[-1].place if session.to_resume else ()
     if last["pause"]:

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -126,10 +127,12 @@ class Script:
         except (Exception, SystemExit) as error:
             raise blamed(error, self._file) from error
 
-    def close(self) -> str:
-        """Run its `finally` blocks. Returns what went wrong in them, if anything."""
+    def close(self) -> Verdict | str:
+        """Run its `finally` blocks. Returns a failed assert's verdict, or else what went wrong in them, if anything."""
         try:
             self._generator.close()
+        except AssertionError as error:
+            return self._verdict(error, self._last)
         except (Exception, SystemExit) as error:
             if self._generator.gi_frame:
                 return f"{self.line}: the run had ended, so the step that it yields here was not carried out."
@@ -138,7 +141,8 @@ class Script:
 
     def _verdict(self, error: AssertionError, result: StepResult | None) -> Verdict:
         frame = users_frame(error, self._file)
-        found = f"{line_name(frame.filename, frame.lineno)}: {' '.join(str(error).split()) or 'it was false'}"
+        message = re.sub(r"\n +\+ +(where|and) .*", "", str(error))  # pytest explains each part of the condition
+        found = f"{line_name(frame.filename, frame.lineno)}: {' '.join(message.split()) or 'it was false'}"
         if result and not str(error):
             volts, heat = (f"{each.min():.4g} to {each.max():.4g}" for each in (result.voltage_v, result.temperature_c))
             found += f", after a step that ended at {result.current_a:.4g} A, {volts} V and {heat} °C"

@@ -16,6 +16,7 @@ from cells.support.errors import InputError, located
 from hal import Setpoint
 from hal.segments import Segment, split_readings
 from scenarios import preflight
+from scenarios.checks import Verdict
 from scenarios.profiles import profiles_beside
 from scenarios.repeat import numbered, parse_step, parse_steps, play_steps
 from scenarios.resolution import period_warnings
@@ -60,6 +61,7 @@ class ScriptPlayer:
             ScriptThread(session.bench.real and session.bench.real_time),
         )
         self.figures: list[dict[str, Any]] = []
+        self.failed_asserts: list[Verdict] = []  # in a `finally` block, once the run has ended
         self._result: StepResult | None = None  # what the script is to be given next
         self._resumed: tuple[_Request, _Totals] | None = None
         self._played, self._played_s, self._peak_a = 0, 0.0, 0.0
@@ -107,7 +109,10 @@ class ScriptPlayer:
         closed = self._thread.submit(self._script.close)
         self._thread.close()
         if wait([closed], _CLOSING_S).done and closed.exception() is None and (trouble := closed.result()):
-            self._session.tell("alert", trouble)
+            if isinstance(trouble, Verdict):
+                self.failed_asserts.append(trouble)
+            else:
+                self._session.tell("alert", trouble)
 
     def _play(self, request: _Request, start: _Totals, restarts: int) -> Generator[Setpoint, None, None]:
         session = self._session

@@ -11,6 +11,7 @@ from hal.bench import ServedSimulation, Simulation
 from hal.segments import Segment
 from hal.sim.faults import Fault
 from scenarios import journal, preflight
+from scenarios.checks import Verdict
 from scenarios.instant_steps import Inject
 from scenarios.repeat import numbered, play_steps
 from scenarios.resolution import period_warnings
@@ -51,7 +52,12 @@ class StepSequencer:
     def figures(self) -> list[dict[str, Any]]:
         return self._script.figures if self._script else []
 
-    def prepare_simulation(self, start_soc: float | None) -> None:
+    @property
+    def failed_closing_asserts(self) -> list[Verdict]:
+        """Those of a script's `finally` blocks, which `close` runs."""
+        return self._script.failed_asserts if self._script else []
+
+    def prepare_simulation(self, start_soc: float | None, with_faults: bool = True) -> None:
         """Give a simulated pack its start and its faults. `start_soc` is the user's word on where the pack starts."""
         scenario, session = self.scenario, self.session
         if (pack := session.simulated_pack) is None:
@@ -62,7 +68,7 @@ class StepSequencer:
         insist = start_soc is not None
         pack.prepare(start_soc if insist else scenario.initial_soc, scenario.ambient_c, insist)
         session.start_soc = pack.start_soc
-        for number, fault in enumerate(scenario.faults, start=1):
+        for number, fault in enumerate(scenario.faults if with_faults else (), start=1):
             with located(f"{scenario.name}: fault {number} ('{fault}')"):
                 pack.inject(fault)
         session.faults += scenario.faults
@@ -137,13 +143,13 @@ class StepSequencer:
 
     def untested_faults(self, end_s: float) -> Iterator[str]:
         """A sentence for each fault that had not acted by this time."""
-        simulation, period_s = self.session.simulated_pack, self.session.bench.period_s
+        period_s = self.session.bench.period_s
         if not self.session.faults:  # so whatever ended the run was no answer to one
             for place, step in numbered(self.scenario.steps):
                 if isinstance(step, Inject):
                     yield f"The run ended before {describe(place, step)}, so no fault was tested."
         for number, fault in enumerate(self.session.faults, start=1):
-            began_s = simulation.began_s(fault) if simulation else math.inf
+            began_s = self.session.began_s(fault)
             if math.isnan(began_s):
                 yield (
                     f"Fault {number} ('{fault}') never acted: it fell between two samples. Make it last at least "

@@ -119,6 +119,8 @@ class Session:
     # For resuming:
     to_resume: list[Frame] = field(default_factory=list)  # those that were under way, and have yet to be entered again
     recorded_steps: deque[str] = field(default_factory=deque)  # what a repeated simulation must ask for
+    interrupted_s: float = -math.inf  # faults that were due before this began in an earlier process
+    held_faults: list[int] = field(default_factory=list)  # indices of those to inject when the steps go on
     checkpoint: Callable[..., None] = lambda **entries: None  # called wherever a run could be resumed from
 
     def __post_init__(self) -> None:
@@ -130,14 +132,21 @@ class Session:
     def simulated_pack(self) -> SimulatedPack[Fault] | None:
         return self.simulation or self.served_simulation
 
-    def first_fault_s(self) -> float:
-        """When the first fault was due, or if a link brought it too late for that, when it began."""
+    def began_s(self, fault: Fault) -> float:
+        """Infinite until it does, and NaN if it fell between two samples."""
+        assert self.simulated_pack
+        return fault.at if fault.at < self.interrupted_s else self.simulated_pack.began_s(fault)
 
-        def from_s(fault: Fault) -> float:
-            began_s = self.served_simulation.began_s(fault) if self.served_simulation else math.nan
-            return began_s if self.bench.period_s - 1e-6 < began_s - fault.at < math.inf else fault.at
+    def fault_s(self, fault: Fault) -> float:
+        """When it was due, or if a link brought it too late for that, when it began."""
+        began_s = self.began_s(fault) if self.served_simulation else math.nan
+        return began_s if self.bench.period_s - 1e-6 < began_s - fault.at < math.inf else fault.at
 
-        return min(map(from_s, self.faults), default=0.0)
+    def postpone_fault(self, index: int, by_s: float) -> None:
+        """Inject one that a resumed run has not yet come to."""
+        assert self.simulated_pack
+        self.faults[index] = self.faults[index].model_copy(update={"at": round(self.faults[index].at + by_s, 6)})
+        self.simulated_pack.inject(self.faults[index])
 
     def take(self, reading: Reading) -> None:
         """The steps are to go on from this reading."""
@@ -204,7 +213,10 @@ class Session:
 
     def _restart(self, reading: Reading) -> None:
         if not math.isnan(self.stopped_s):
-            self.paused_s += reading.time_s + self.bench.period_s - self.stopped_s
+            pause_s = reading.time_s + self.bench.period_s - self.stopped_s
+            self.paused_s += pause_s
+            while self.held_faults:
+                self.postpone_fault(self.held_faults.pop(0), pause_s)
         self.stopped_s = self._stopped_below_a = math.nan
         self.restarts += 1
 

@@ -6,7 +6,7 @@ from bms.pack.contactor import State
 from bms.pack.manager import PackManager, Status
 from hal import BenchError
 from hal.reconnecting import DrivenBench
-from scenarios.check_suite import LINK_TRIPS
+from scenarios.checks import LINK_TRIPS
 
 
 class LinkLoss:

@@ -25,12 +25,21 @@ from cells.support.events import Event
 from cells.support.files import PathLike
 from hal import Bench, BenchInfo, Sample
 from hal.reconnecting import DrivenBench
-from scenarios.check_suite import LINK_TRIPS
+from hal.sim.faults import Drift, Offset, Overheating, SelfDischarge, WeakCell
+from scenarios.checks import LINK_TRIPS
 from scenarios.sequencer import StepSequencer
 from scenarios.session import Readings, Session
 
 _UNSEEN_STOP = Outcome.RUNNING, Outcome.BENCH_FAILED  # no command to stop got through, so it was the bench's watchdog
+# A pack can be armed with one of these in force, and it is the same fault when it is injected again.
+_RESTORABLE = WeakCell, SelfDischarge, Overheating, Offset, Drift
 _MAY_CHANGE = {"pack": ("arming",)}
+
+
+def may_resume(result: Result) -> bool:
+    """Whether it is a run on a real bench that broke off, and has the record to go on from."""
+    broke_off = result.status in (Outcome.BENCH_FAILED, Outcome.RECORD_FAILED, Outcome.INTERRUPTED)
+    return broke_off and result.folder is not None and (result.folder / PROGRESS).is_file()
 
 
 class InterruptedRun:
@@ -91,11 +100,6 @@ class InterruptedRun:
             )
             return
         self._lines = list(read_lines(self.folder / PROGRESS))
-        if sequencer.session.faults or any(isinstance(line, dict) and "has_faults" in line for line in self._lines):
-            raise InputError(
-                f"the run in {self.folder} has faults, and `bms serve` drops a run's faults when it is interrupted, so "
-                "it cannot be resumed. Start a new run."
-            )
         if (trips := _trips_in_force(self.events) - LINK_TRIPS) and not reset_trips:
             raise InputError(
                 f"the run in {self.folder} ended with a trip in force: {', '.join(sorted(trips))}. Find its cause. "
@@ -108,6 +112,12 @@ class InterruptedRun:
                 sequencer.resume(self._lines)
         except (LookupError, TypeError, AttributeError):
             raise InputError(f"{self.folder / PROGRESS} is damaged, so the run cannot be resumed.") from None
+        if self._lines and self._lines[-1].get("has_faults") and not sequencer.session.faults:
+            raise InputError(f"the run in {self.folder} has faults that its release did not record. Start a new run.")
+        if sequencer.session.faults and not sequencer.session.served_simulation:
+            raise InputError(f"the run in {self.folder} has faults, so it can go on only against `bms serve`.")
+        if any(event["kind"] == "injected" and event["message"].endswith("two samples") for event in self.events):
+            raise InputError(f"a fault of the run in {self.folder} fell between two samples. Start a new run.")
 
     def go_on(
         self,
@@ -136,6 +146,7 @@ class InterruptedRun:
         line = self._lines[-1] if self._lines else None
         self._require_agreement(line["counter"]["time_s"] if line else -math.inf, tail.time_s, bench.info)
         if math.isnan(tail.time_s):
+            self._restore_faults(session, tail, 0.0)
             return
         # If a step began at the last sample, no reading shows what current the watchdog had to stop.
         unseen = self.status in _UNSEEN_STOP and line and line["counter"]["time_s"] < tail.time_s
@@ -149,7 +160,8 @@ class InterruptedRun:
             away_s = (
                 max(time.time() - line["wall_s"] - (stopped_s - line["counter"]["time_s"]), 0.0) * bench.info.real_time
             )
-        bench.go_on_from(stopped_s + max(away_s, period_s))
+        bench.go_on_from(back_s := stopped_s + max(away_s, period_s))
+        self._restore_faults(session, tail, back_s)
         if spare:
             manager.restore({**_state(spare), "saved_at": time.time() - away_s - earlier_pause_s})
         message = (
@@ -158,6 +170,27 @@ class InterruptedRun:
         if unseen and not bench.info.watchdog and abs(flowing_a) > session.capacity_ah / 50:
             message += " This bench has no watchdog. If its output stayed on, more charge has moved than is counted."
         manager.events.append({"kind": "alert", "message": message, "silent_since_s": tail.voltage_s})
+
+    def _restore_faults(self, session: Session, tail: "_Tail", back_s: float) -> None:
+        """The server has dropped them. Those that are yet to come keep their places among the steps."""
+        if not (session.faults and (served := session.served_simulation)):
+            return
+        served.set_clock(back_s)
+        if not self._lines:  # no step had begun
+            for index in range(len(session.faults)):
+                session.postpone_fault(index, back_s)
+            return
+        session.interrupted_s = session.stopped_s
+        for index, fault in enumerate(session.faults):
+            if fault.at >= session.interrupted_s:
+                session.held_faults.append(index)
+            elif isinstance(fault, _RESTORABLE) and fault.duration is None:
+                served.inject(fault)
+            elif not fault.is_over(tail.before_pause_s):
+                raise InputError(
+                    f"the run in {self.folder} was interrupted while its fault '{fault}' was in force, so the reaction "
+                    "to that was not seen. Start a new run."
+                )
 
     def _require_agreement(self, line_s: float, row_s: float, bench: BenchInfo) -> None:
         """A journal's line is written just before its sample's row and events."""
@@ -179,6 +212,7 @@ class _Tail:
         self._paused_s = math.inf if math.isnan(session.stopped_s) else session.stopped_s + 1e-6
         self.time_s = self.soc = math.nan
         self.current_s = self.voltage_s = -math.inf  # when each was last read
+        self.before_pause_s = -math.inf  # likewise a voltage, up to the pause
         self.last = Readings(math.nan, np.full(bench.series, math.nan), np.full(bench.sensors, math.nan))
 
     def take(self, block: Block) -> None:
@@ -197,6 +231,7 @@ class _Tail:
             if (read := ~np.isnan(voltage_v)).any():
                 np.copyto(held_v, voltage_v, where=read)
                 self.voltage_s = float(time_s)
+                self.before_pause_s = self.voltage_s if time_s <= self._paused_s else self.before_pause_s
                 if not math.isnan(current_a):
                     self.last = self.last._replace(current_a=float(current_a))
             self.time_s = float(time_s)

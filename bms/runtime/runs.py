@@ -163,7 +163,7 @@ def _play(
     )
     warnings = setup.period_warnings(sequencer.peak_a)
     runner = ScenarioRunner(sequencer, setup.manager, bench, emulation)
-    sequencer.prepare_simulation(start_soc)
+    sequencer.prepare_simulation(start_soc, with_faults=not earlier or earlier.simulated)
     warnings += sequencer.warnings
     if earlier:
         earlier.prepare(sequencer, setup.reset_trips)

@@ -49,7 +49,7 @@ class ScenarioRunner(RunController):
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
         dut = emulation.signals if emulation else DutSignals()
         sizes = bench.series, bench.sensors
-        run = Run(*names, *sizes, driven.has_reference, session.first_fault_s, *timeouts_s, dut, lambda: session.faults)
+        run = Run(*names, *sizes, driven.has_reference, session.fault_s, *timeouts_s, dut, lambda: session.faults)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
@@ -110,7 +110,8 @@ class ScenarioRunner(RunController):
             if as_planned and self.finished and not self._failed_asserts
             else End.OTHER
         )
-        verdicts = self._failed_asserts + verdicts
+        skipped = self._sequencer.close()
+        verdicts = self._failed_asserts + self._sequencer.failed_closing_asserts + verdicts
         if outcome in (Outcome.DONE, Outcome.FAILED) and trips:
             outcome = Outcome.BENCH_FAILED if "lost-link" in trips else Outcome.TRIPPED
             reason = f"Protection tripped: {', '.join(trips)}."
@@ -119,7 +120,6 @@ class ScenarioRunner(RunController):
         elif as_planned and (failures := list(self._failures(verdicts))):
             outcome, reason = Outcome.FAILED, " ".join(failures)
         checks = [asdict(verdict) for verdict in verdicts]
-        skipped = self._sequencer.close()
         return outcome, reason, {"checks": checks, "figures": self._sequencer.figures, "skipped_steps": skipped}
 
     def _failures(self, verdicts: list[Verdict]) -> Iterator[str]:

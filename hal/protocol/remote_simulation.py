@@ -45,6 +45,7 @@ class RemoteSimulation:
         self._faults: dict[int, Fault] = {}
         self._began_s: dict[Fault, float] = {}
         self._ambient_c: float | None = None
+        self._start_s = 0.0  # the time of tick 0
         self._asked = self._events_heard = self._tick = 0
         self._asking_since_s, self._started, self.joined = math.inf, False, False
         self.true_soc: Floats | None = None
@@ -98,7 +99,10 @@ class RemoteSimulation:
         return dict(self._answers.pop(number).get("health", {})) if self._confirmed_in_the_end() else {}
 
     def set_clock(self, time_s: float) -> None:
-        self._ask("clock", tick=self._tick, time_s=time_s)
+        if self._started:
+            self._ask("clock", tick=self._tick, time_s=time_s)
+        else:
+            self._start_s = time_s
 
     def leave_link(self) -> None:
         self.joined = False
@@ -123,6 +127,8 @@ class RemoteSimulation:
         if not self._started:
             self._started = True
             self._ask("start", **self._start or {})
+            if self._start_s:
+                self.set_clock(self._start_s)
             if self._ambient_c is not None:
                 self.set_ambient(self._ambient_c)
         self.await_replies()

@@ -18,7 +18,7 @@ ALL = DutSignals(demand=True, contactor=True, soc=True, flags=("hot", "cold"), h
 
 def suite_of(check, signals=ALL, faults=({"at": 2},)):
     faults = [parse_fault({"kind": "open-wire", **each}) for each in faults]
-    run = Run(["default"], [], 4, 4, True, lambda: faults[0].at if faults else 0.0, 3.0, 10.0, signals, lambda: faults)
+    run = Run(["default"], [], 4, 4, True, lambda fault: fault.at, 3.0, 10.0, signals, lambda: faults)
     suite = CheckSuite(scenarios.Scenario("test", ["Rest for 1 s"], checks=[check]), run)
     suite.take_event({"kind": "note", "message": "", "time_s": 0.0})
     return suite

@@ -10,6 +10,7 @@ import bms
 import hal
 import scenarios
 from cells import InputError
+from hal.sim.bench import SimBench
 from hal.sim.faults import KINDS, LinkFault
 
 EXAMPLES = ROOT / "examples" / "faults"
@@ -162,3 +163,56 @@ def test_a_trip_is_no_green_junit_file(cli):
     Path("s.toml").write_text('steps = ["Charge at 1C for 1 h"]')
     cli("run", "s.toml", "--junit", "j.xml")
     assert "over-voltage" in ElementTree.parse("j.xml").find(".//failure").get("message")
+
+
+DROPOUT = {"kind": "dropout", "sensor": "voltage", "cell": 2, "duration": 6}
+
+
+def test_a_reaction_is_timed_from_the_fault_that_it_names():
+    def script():
+        yield [{"kind": "weak-cell"}, "Rest for 20 s"]
+        for _ in range(2):
+            yield [DROPOUT, "Rest for 10 s", "Reset trips", "Rest for 10 s"]
+
+    checks = [{"trips": "stale-voltage", "within": 4, "fault": each} for each in ("dropout", 3, 1, "stuck", 4, None)]
+    result = simulate(script, bench={"series": 2}, scenario={"checks": checks, "on_trip": "continue"})
+    assert [tuple(check.values()) for check in result.summary["checks"]] == [
+        ("stale-voltage trips within 4 s of the dropout fault", True, "it did after 3 s"),
+        ("stale-voltage trips within 4 s of fault 3", True, "it did after 3 s"),
+        ("stale-voltage trips within 4 s of fault 1", False, "it did after 23 s"),
+        ("stale-voltage trips within 4 s of the stuck fault", False, "the stuck fault was never injected"),
+        ("stale-voltage trips within 4 s of fault 4", False, "fault 4 was never injected"),
+        (
+            "stale-voltage trips within 4 s",
+            False,
+            "it did after 23 s, timed from the first fault. The check's key `fault` can name another",
+        ),
+    ]
+
+
+@pytest.mark.parametrize("keys", [{"fault": "drop"}, {"fault": 0}, {"fault": 1, "after": 5}])
+def test_a_reaction_cannot_name_what_is_no_fault(keys):
+    with pytest.raises(InputError, match=r"check 1.*fault"):
+        scenarios.Scenario("s", ["Rest for 1 s"], checks=[{"trips": "stale-voltage", **keys}])
+
+
+@pytest.mark.parametrize(
+    ("fault", "found"),
+    [
+        ({**DROPOUT, "at": 60}, "it did after 3 s"),  # and not 47 s too early
+        ({**DROPOUT, "at": 3, "duration": 1}, "it never did"),
+        ({"kind": "lost-link", "at": 10, "duration": 8}, "it did after 3 s"),
+    ],
+)
+def test_a_trip_from_an_unplugged_link_is_no_reaction_to_another_fault(fault, found, nca):
+    class Unplugged(SimBench):
+        def _read(self):
+            sample = super()._read()
+            if 10 <= sample.time_s < 18:
+                sample.voltage_v[:] = np.nan
+            return sample
+
+    scenario = scenarios.Scenario("s", ["Rest for 90 s"], faults=[fault], checks=[{"trips": "stale-voltage"}])
+    with Unplugged(SimBench.Options(series=2, link_loss_s=30), nca) as bench:
+        result = bms.run(scenario, bench, cell=nca, estimator="coulomb")
+    assert result.summary["checks"][0]["found"] == found

@@ -275,3 +275,17 @@ def test_the_resistance_test_reports_each_cells_resistance_nine_seconds_into_its
 def test_the_resistance_test_gives_no_figure_for_a_pulse_that_a_limit_cut():
     _, figures = figures_of("dcir", linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.2]}}), start_soc=1)
     assert figures["Charge resistance of the pack, 10 s"] is None
+
+
+def test_an_assert_in_a_finally_block_fails_a_run_that_an_expected_trip_ended():
+    def script():
+        try:
+            step = yield "Rest for 3 s"
+            yield [{"kind": "dropout", "sensor": "voltage"}, "Rest for 1 min"]
+        finally:
+            assert step.voltage_v.min() > 5
+
+    summary = simulate(script, scenario={"checks": [{"trips": "stale-voltage"}]}).summary
+    first = summary["checks"][0]
+    assert (summary["status"], first["name"], first["passed"]) == ("failed", "assert step.voltage_v.min() > 5", False)
+    assert "where" not in first["found"]

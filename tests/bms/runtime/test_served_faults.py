@@ -278,18 +278,20 @@ def test_a_resumed_run_keeps_its_cells_and_its_ambient(tmp_path):
 
 
 @pytest.mark.parametrize("yielded", [False, True])
-def test_a_run_with_faults_is_not_resumed(yielded, tmp_path):
+def test_a_run_is_not_resumed_in_the_middle_of_a_fault_that_protection_is_to_find(yielded, tmp_path):
     def script():
         if yielded:
             yield fault
         yield ["Rest for 3 s", "Discharge at 4 A for 9 s"]
 
-    fault = {"kind": "weak-cell"}
+    fault = {"kind": "stuck", "sensor": "temperature"}
     scenario = Scenario("s", script, initial_soc=0.5, faults=[fault] * (not yielded))
     with served("serial", CELL, True) as (address, _):
         again = interrupted(address, scenario, tmp_path / "a")
-        with pytest.raises(InputError, match="has faults"):
+        before = {path: path.read_bytes() for path in (tmp_path / "a").iterdir()}
+        with pytest.raises(InputError, match="'stuck sensor temperature' was in force"):
             run(address, scenario, **again)
+    assert {path: path.read_bytes() for path in (tmp_path / "a").iterdir()} == before
 
 
 @pytest.mark.parametrize(
@@ -351,3 +353,38 @@ def test_a_bench_that_announces_the_extension_and_does_not_answer_gets_no_comman
     with served("serial", CELL, True, tap) as (address, _), pytest.raises(hal.BenchError, match="answered no request"):
         run(address, losing({"kind": "lost-link"}), bench={"timeout_s": 0.5})
     assert {kind for kind, _ in tap.heard} == {Kind.REQUEST}
+
+
+@pytest.mark.parametrize("yielded", [False, True])
+def test_a_run_with_faults_that_is_resumed_twice_does_what_an_unbroken_one_does(yielded, tmp_path):
+    def ctrl_c(status):
+        if presses and presses.pop():
+            raise KeyboardInterrupt
+        return False
+
+    def script():
+        if yielded:
+            yield faults
+        yield ["Rest for 9 s", scenarios.Discharge("4 A", duration=60, until=ctrl_c)]
+
+    faults = [
+        {"kind": "dropout", "sensor": "temperature", "at": 4, "duration": 2},  # over by then
+        {"kind": "weak-cell", "capacity": 0.5, "at": 5},  # in force
+        {"kind": "drift", "sensor": "voltage", "per_hour": "3.6 V", "at": 6},
+        {"kind": "dropout", "sensor": "voltage", "cell": 2, "at": 50},  # yet to come
+    ]
+    checks, presses = [{"trips": "stale-voltage", "within": 4, "fault": 4}], []
+    scenario = Scenario("s", script, initial_soc=0.5, faults=[] if yielded else faults, checks=checks)
+    with served("serial", CELL, True, series=2) as (address, rig):
+        whole, whole_soc = run(address, scenario), rig.plant.soc.copy()
+        for folder in ("out", "resume"):
+            presses += [True] + [False] * 10
+            with pytest.raises(KeyboardInterrupt):
+                run(address, scenario, **{folder: tmp_path})
+        resumed = run(address, scenario, resume=tmp_path)
+        assert rig.plant.soc == pytest.approx(whole_soc, abs=1e-4)  # a period moves 6e-4
+    assert (resumed.status, resumed.summary["checks"]) == ("done", whole.summary["checks"])
+    # The drift goes on by the record's clock, at 1 mV/s.
+    last_v = [each.samples["voltage_v"][-1, 0] for each in (resumed, whole)]
+    away_s = resumed.summary["duration_s"] - whole.summary["duration_s"]
+    assert (last_v[0] - last_v[1], away_s > 5) == (pytest.approx(1e-3 * away_s, abs=0.003), True)
