@@ -1,5 +1,7 @@
 """The pytest fixture `run_scenario`. pytest loads this in every project, so it imports the product only when used."""
 
+import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--bms-start-soc", metavar="SOC", help="Where the cells of a real bench truly are: 0.8 or 80%%.")
     add("--bms-realistic", action="store_true", help="Give simulated cells and sensors the errors of real ones.")
     add("--bms-out", type=Path, metavar="DIR", help="Keep a run folder in here for each run.")
+    add("--bms-resume", type=Path, metavar="RUN", help="Go on with this interrupted run. Select only its test.")
 
 
 @pytest.fixture
@@ -30,7 +33,6 @@ def run_scenario(request: pytest.FixtureRequest) -> Callable[..., "Result"]:
 
     def run(scenario: Any, cell: Any = None, **keywords: Any) -> "Result":
         __tracebackhide__ = True
-        from bms.record.wording import VERDICTS
         from cells import InputError
         from hal import BenchError
         from scenarios.script import figure_text
@@ -41,20 +43,41 @@ def run_scenario(request: pytest.FixtureRequest) -> Callable[..., "Result"]:
         except NeedsSimulation as error:
             pytest.skip(str(error))
         except (InputError, BenchError) as error:
-            raise pytest.fail.Exception(str(error), pytrace=False) from None
+            raise pytest.fail.Exception(_in_our_options(str(error)), pytrace=False) from None
         summary = result.summary
         request.node.user_properties += [(each["name"], figure_text(each)) for each in summary.get("figures", ())]
+        skipped = [f"{each['name']}: {each['reason']}" for each in summary.get("skipped_steps", ())]
+        request.node.user_properties += [("skipped step", each) for each in skipped]
         for warning in summary["warnings"]:
-            request.node.warn(pytest.PytestWarning(warning))
+            request.node.warn(pytest.PytestWarning(_in_our_options(warning)))
         if not result.passed:
-            failed = [f"{each['name']}: {each['found']}" for each in summary.get("checks", ()) if not each["passed"]]
-            lines = [f"{summary['name']}: {VERDICTS[result.status]}. {summary['reason']}"]
-            lines += [] if summary["reason"].startswith("Checks failed") else failed
-            lines += [event["message"] for event in summary["faults"] if event["kind"] == "trip"]
-            pytest.fail("\n".join(lines + [f"Record: {result.folder}"] * bool(result.folder)), pytrace=False)
+            pytest.fail(_failure(result), pytrace=False)
+        if skipped:  # or a script's asserts after an expected trip would seem to have passed
+            request.node.warn(pytest.PytestWarning(f"Not carried out: {'; '.join(skipped)}."))
         return result
 
     return run
+
+
+def _in_our_options(message: str) -> str:
+    """The product's messages name the options of `bms run`."""
+    return re.sub(r"(?<![\w-])--(?=(arm|cell|start-soc|realistic)(?![\w-]))", "--bms-", message)
+
+
+def _failure(result: "Result") -> str:
+    from bms.record.wording import VERDICTS
+    from bms.runtime.resume import may_resume
+
+    summary = result.summary
+    lines = [f"{summary['name']}: {VERDICTS[result.status]}. {summary['reason']}"]
+    if not summary["reason"].startswith("Checks failed"):
+        lines += [f"{each['name']}: {each['found']}" for each in summary.get("checks", ()) if not each["passed"]]
+    lines += [event["message"] for event in summary["faults"] if event["kind"] == "trip"]
+    if result.folder:
+        lines.append(f"Record: {result.folder}")
+    if may_resume(result):
+        lines.append("To go on with it, run this test alone, and give that folder as --bms-resume.")
+    return "\n".join(lines)
 
 
 def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dict[str, Any]) -> "Result":
@@ -66,6 +89,10 @@ def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dic
     from estimators.c import paths
 
     option, name = request.config.getoption, request.node.name
+    for key in sorted(keywords.keys() - inspect.signature(bms.run).parameters.keys()):
+        of_scenario = key in inspect.signature(scenarios.Scenario).parameters
+        way_out = f"Give it Scenario(NAME, STEPS, {key}=...)" if of_scenario else "It takes those of bms.run"
+        raise cells.InputError(f"run_scenario has no keyword {key}. {way_out}.")
     if isinstance(scenario, str | Path):
         beside = request.path.parent / scenario
         scenario = scenarios.load(beside if scenario not in scenarios.names() and beside.exists() else scenario)
@@ -79,7 +106,9 @@ def _run(request: pytest.FixtureRequest, scenario: Any, cell: Any, keywords: dic
         keywords["pack"] = {**pack, "strategies": by_cell}
     cell = option("bms_cell") or cell
     cell = cell if cell is None or isinstance(cell, cells.Cell) else cells.load(cell)
-    if option("bms_out"):
+    if option("bms_resume"):
+        keywords |= {"resume": option("bms_resume"), "out": None}
+    elif option("bms_out") and not keywords.get("resume"):
         keywords.setdefault("out", fresh_folder(name, option("bms_out")))
     keywords["arm"] = option("bms_arm")  # a test file cannot arm a bench
     with open_to_drive(

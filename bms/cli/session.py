@@ -1,6 +1,7 @@
 """What the commands that start the loop have in common."""
 
 import gc
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypedDict
@@ -13,6 +14,7 @@ from bms.pack.estimation import Tuning
 from bms.record import wording
 from bms.record.folder import REPORT, fresh_folder, require_unused, to_json
 from bms.record.result import Outcome, Result
+from bms.runtime.resume import may_resume
 from bms.runtime.settings_by_name import read_changes
 from bms.runtime.viewer import Viewer
 from cells.support import units
@@ -107,4 +109,6 @@ def conclude(start: Callable[[], Result], as_json: bool) -> None:
         say(f"Warning: {warning}", "bold yellow")
     if summary["reason"]:
         say(summary["reason"], "" if result.passed else "red")
+    if may_resume(result):
+        say(f"To go on with it: bms run --resume {shlex.quote(str(result.folder))} --arm")
     raise typer.Exit(exits.OF_OUTCOME[Outcome(result.status)])
