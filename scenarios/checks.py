@@ -158,7 +158,7 @@ class _BoundEvaluator(CheckEvaluator):
 
     def _forget(self) -> None:
         self._lowest, self._highest = (math.inf, math.inf), (-math.inf, -math.inf)  # each with its time
-        self._squares, self._count, self._unestimated = 0.0, 0, 0
+        self._squares, self._count, self._unestimated, self._without_truth = 0.0, 0, 0, 0
 
     def take_block(self, block: Mapping[str, Floats], time_s: Floats) -> None:
         bound, self._end_s = self._bound, time_s[-1]
@@ -175,7 +175,11 @@ class _BoundEvaluator(CheckEvaluator):
             first = stop - 1
             self._forget()
         if not self._coverage:
-            self._unestimated += int((~finite[first:stop]).sum())
+            # While the link to `bms serve` is unplugged, with the current off, its true SOC does not come either.
+            of_truth = bound.signal in _OF_THE_REFERENCE
+            unseen = np.isnan(block["soc_ref"][first:stop]).all(axis=1) if of_truth else np.zeros(stop - first, bool)
+            self._unestimated += int((~finite[first:stop][~unseen]).sum())
+            self._without_truth += int(unseen.sum())
         held = self._coverage.latest[None] if self._coverage and bound.at_end else None
         self._take_window(values[first:stop] if held is None else held, time_s[first:stop])
 
@@ -209,6 +213,8 @@ class _BoundEvaluator(CheckEvaluator):
             channel, lack, too_much = self._coverage.worst(bound.at_end)
             name = "the current" if bound.signal == "current_a" else f"channel {bound.cell or channel + 1}"
             passed, found = passed and not too_much, f"{found}, but {name} {lack}" if lack else found
+        if self._without_truth:
+            found += f", but {self._without_truth} samples had no true SOC"
         if bound.before:
             cut_short = end is not End.LAST_STEP and self._end_s < bound.before
         else:

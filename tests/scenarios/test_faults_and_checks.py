@@ -216,3 +216,17 @@ def test_a_trip_from_an_unplugged_link_is_no_reaction_to_another_fault(fault, fo
     with Unplugged(SimBench.Options(series=2, link_loss_s=30), nca) as bench:
         result = bms.run(scenario, bench, cell=nca, estimator="coulomb")
     assert result.summary["checks"][0]["found"] == found
+
+
+@pytest.mark.parametrize("signal", ["soc_error", "soc_rmse", "soc_spread", "true_soc"])
+def test_a_bound_on_the_truth_passes_over_the_samples_of_an_unplugged_link(signal, nca):
+    class Unplugged(SimBench):
+        def reference_soc(self):
+            return None if 10 <= self._time_s < 18 else super().reference_soc()
+
+    checks = [{"signal": signal, "max": "60 %"}, {"signal": signal, "max": "60 %", "after": 10, "before": 17}]
+    scenario = scenarios.Scenario("s", ["Rest for 30 s"], initial_soc=0.5, checks=checks)
+    with Unplugged(SimBench.Options(series=2), nca) as bench:
+        whole, within = bms.run(scenario, bench, cell=nca, estimator="coulomb").summary["checks"]
+    assert (whole["passed"], whole["found"].endswith("but 8 samples had no true SOC")) == (True, True)
+    assert (within["passed"], within["found"]) == (False, "there was no sample to judge")
