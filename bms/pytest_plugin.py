@@ -52,8 +52,9 @@ def run_scenario(request: pytest.FixtureRequest) -> Callable[..., "Result"]:
             request.node.warn(pytest.PytestWarning(_in_our_options(warning)))
         if not result.passed:
             pytest.fail(_failure(result), pytrace=False)
-        if skipped:  # or a script's asserts after an expected trip would seem to have passed
-            request.node.warn(pytest.PytestWarning(f"Not carried out: {'; '.join(skipped)}."))
+        # Without this, a script's asserts after an expected trip would seem to have passed.
+        if unreached := [each for each in skipped if ": the run ended" in each]:
+            request.node.warn(pytest.PytestWarning(f"Not carried out: {'; '.join(unreached)}."))
         return result
 
     return run

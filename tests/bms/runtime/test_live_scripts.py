@@ -226,9 +226,8 @@ def test_one_suite_serves_the_simulation_and_a_bench_and_fails_in_the_checks_wor
     )
     simulated = run_pytest(tmp_path)
     assert ("1 failed, 3 passed" in simulated, "Checks failed: gentle (2" in simulated) == (True, True), simulated
-    assert [each.attrib for each in ElementTree.parse(tmp_path / "a.xml").iter("property")] == [
-        {"name": "Time", "value": "3 s"}
-    ]
+    figure, skipped = (each.attrib for each in ElementTree.parse(tmp_path / "a.xml").iter("property"))
+    assert (figure, skipped["name"]) == ({"name": "Time", "value": "3 s"}, "skipped step")
     with served("serial", nca, lockstep=True, series=3) as (address, rig):
         flags = "--bms-bench", address, "--bms-cell", "nca-18650"
         assert ("4 failed" in run_pytest(tmp_path, *flags), rig._ticks) == (True, 0)
