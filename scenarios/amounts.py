@@ -11,7 +11,7 @@ from scenarios.session import Session
 
 # These let one script serve any cell.
 _CELL_VOLTAGES = ("charge voltage", "cut-off voltage")
-_THE_LIMIT = "the limit"  # the current that the pack manager announces as the step begins
+_THE_LIMIT = "the limit"  # the SOP limit's current as the step begins
 
 
 @dataclass(frozen=True)

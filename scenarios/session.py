@@ -45,7 +45,7 @@ class Reading(Protocol):
 
     @property
     def limits(self) -> tuple[float, ...]:
-        """Those announced: first the discharge current's, then the charge current's."""
+        """The SOP limits: first the discharge current's, then the charge current's."""
 
 
 class StepFailure(Exception):

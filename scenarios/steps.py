@@ -215,8 +215,8 @@ class _AtRate(Action):
         return min(max(_USUAL_TIME_LIMIT_S, 2 * 3600 * session.capacity_ah / self.rate.about_a(session)), _LONGEST_S)
 
     def _setpoints(self, session: Session) -> Callable[[float], Setpoint]:
-        announced_a = session.reading.limits[self.direction == RISING]
-        size = announced_a if self.rate.is_the_limit else self.rate.of_pack(session)
+        sop_a = session.reading.limits[self.direction == RISING]
+        size = sop_a if self.rate.is_the_limit else self.rate.of_pack(session)
         setpoint = Setpoint(self.rate.mode, -self.direction * size)
         return lambda elapsed_s: setpoint
 

@@ -32,7 +32,7 @@ class RunController:
 
     @property
     def progress(self) -> tuple[float, str]:
-        """The share that is done, and what is going on."""
+        """The fraction that is done, and what is going on."""
         return min(self._elapsed_s / max(self._duration_s, 1e-9), 1.0), ""
 
     def conclude(self, outcome: Outcome, reason: str) -> tuple[Outcome, str, dict[str, Any]]:

@@ -29,7 +29,7 @@ from scenarios.sequencer import StepSequencer
 from scenarios.session import Readings, StepFailure
 
 _WORST_OCV_ERROR_V = 0.015
-_WIDEST_START_DOUBT = 0.05
+_MOST_START_ERROR = 0.05
 _MOST_FAULTS_NAMED = 3
 
 
@@ -202,7 +202,7 @@ class ScenarioRunner(RunController):
             return
         voltage_v = float(self._manager.sensors.voltages.held.mean())
         low, soc, high = cell.soc_at_ocv(voltage_v + np.array([-1, 0, 1]) * (_WORST_OCV_ERROR_V + cell.hysteresis_v()))
-        if max(high - soc, soc - low) <= _WIDEST_START_DOUBT and not abs(status.current_a) > self._idle_a / 5:
+        if max(high - soc, soc - low) <= _MOST_START_ERROR and not abs(status.current_a) > self._idle_a / 5:
             session.start_soc = float(soc)
             session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
             return

@@ -21,14 +21,14 @@ class SignCheck:
 
     def next(self, status: Status) -> Setpoint | None:
         """The setpoint of the check, or None once it has passed."""
-        share = (status.current_a - self._resting_a) / self._asked_a
-        self._votes = self._votes + math.copysign(1, share) if abs(share) > 0.5 else 0
+        fraction = (status.current_a - self._resting_a) / self._asked_a
+        self._votes = self._votes + math.copysign(1, fraction) if abs(fraction) > 0.5 else 0
         found = f"{self._asked_a:.3g} A was asked for, and {status.current_a - self._resting_a:.3g} A was measured"
         if self._votes <= -_AGREEING_SAMPLES:
             raise InputError(
                 f"the current's sign is wrong: {found}. Change `positive` in the bench file, or the wiring."
             )
-        if self._votes >= _AGREEING_SAMPLES and share < 2:
+        if self._votes >= _AGREEING_SAMPLES and fraction < 2:
             return None
         if status.time_s > self._give_up_s:
             raise BenchError(
