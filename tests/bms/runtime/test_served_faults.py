@@ -4,6 +4,7 @@ import random
 import time
 from collections import Counter
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -388,3 +389,32 @@ def test_a_run_with_faults_that_is_resumed_twice_does_what_an_unbroken_one_does(
     last_v = [each.samples["voltage_v"][-1, 0] for each in (resumed, whole)]
     away_s = resumed.summary["duration_s"] - whole.summary["duration_s"]
     assert (last_v[0] - last_v[1], away_s > 5) == (pytest.approx(1e-3 * away_s, abs=0.003), True)
+
+
+class PressingAt(NamedTuple):
+    """A viewer that presses Ctrl-C at an event whose message has these words."""
+
+    words: str
+
+    def show(self, *status):
+        pass
+
+    def tell(self, time_s, event):
+        if self.words in event["message"]:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("presses", [["precharge"], ["at 4 A", "precharge"]], ids=["at the start", "of a resume"])
+def test_a_fault_keeps_its_place_after_an_interruption_in_precharge(presses, tmp_path):
+    steps = ["Discharge at 2 A for 20 s", "Discharge at 4 A for 60 s"]
+    faults, checks = [{"kind": "dropout", "sensor": "voltage", "at": 26}], [{"trips": "stale-voltage", "within": 4}]
+    scenario = Scenario("s", steps, initial_soc=0.5, faults=faults, checks=checks)
+    with served("serial", CELL, True) as (address, _):
+        whole = run(address, scenario)
+        for folder, words in zip(("out", "resume"), presses, strict=False):
+            with pytest.raises(KeyboardInterrupt):
+                run(address, scenario, viewer=PressingAt(words), **{folder: tmp_path})
+        resumed = run(address, scenario, resume=tmp_path)
+    assert (resumed.status, resumed.summary["checks"]) == ("done", whole.summary["checks"])
+    # Ctrl-C in a viewer comes before that sample's row, so one period at 2 A may be missing from the record.
+    assert resumed.summary["discharged_ah"] == pytest.approx(whole.summary["discharged_ah"], abs=6e-4)
