@@ -29,7 +29,7 @@ from scenarios.sequencer import StepSequencer
 from scenarios.session import Readings, StepFailure
 
 _WORST_OCV_ERROR_V = 0.015
-_WIDEST_START_DOUBT = 0.05
+_MOST_START_ERROR = 0.05
 _MOST_FAULTS_NAMED = 3
 
 
@@ -49,7 +49,7 @@ class ScenarioRunner(RunController):
         timeouts_s = manager.sensors.stale_after_s, manager.sensors.temperature_stale_after_s
         dut = emulation.signals if emulation else DutSignals()
         sizes = bench.series, bench.sensors
-        run = Run(*names, *sizes, driven.has_reference, session.first_fault_s, *timeouts_s, dut, lambda: session.faults)
+        run = Run(*names, *sizes, driven.has_reference, session.fault_s, *timeouts_s, dut, lambda: session.faults)
         self.check_suite: CheckSuite = CheckSuite(scenario, run)
         self._patience_s = max(10.0, 4 * bench.period_s, 4 * bench.refresh_s)
         self._idle_a = manager.cell.capacity_ah * bench.parallel / 10
@@ -110,7 +110,8 @@ class ScenarioRunner(RunController):
             if as_planned and self.finished and not self._failed_asserts
             else End.OTHER
         )
-        verdicts = self._failed_asserts + verdicts
+        skipped = self._sequencer.close()
+        verdicts = self._failed_asserts + self._sequencer.failed_closing_asserts + verdicts
         if outcome in (Outcome.DONE, Outcome.FAILED) and trips:
             outcome = Outcome.BENCH_FAILED if "lost-link" in trips else Outcome.TRIPPED
             reason = f"Protection tripped: {', '.join(trips)}."
@@ -119,7 +120,6 @@ class ScenarioRunner(RunController):
         elif as_planned and (failures := list(self._failures(verdicts))):
             outcome, reason = Outcome.FAILED, " ".join(failures)
         checks = [asdict(verdict) for verdict in verdicts]
-        skipped = self._sequencer.close()
         return outcome, reason, {"checks": checks, "figures": self._sequencer.figures, "skipped_steps": skipped}
 
     def _failures(self, verdicts: list[Verdict]) -> Iterator[str]:
@@ -202,7 +202,7 @@ class ScenarioRunner(RunController):
             return
         voltage_v = float(self._manager.sensors.voltages.held.mean())
         low, soc, high = cell.soc_at_ocv(voltage_v + np.array([-1, 0, 1]) * (_WORST_OCV_ERROR_V + cell.hysteresis_v()))
-        if max(high - soc, soc - low) <= _WIDEST_START_DOUBT and not abs(status.current_a) > self._idle_a / 5:
+        if max(high - soc, soc - low) <= _MOST_START_ERROR and not abs(status.current_a) > self._idle_a / 5:
             session.start_soc = float(soc)
             session.tell("note", f"the start, {session.start_soc:.1%}, was read from the resting voltage")
             return
