@@ -13,23 +13,19 @@ from cells.support.registry import Registry
 from cells.support.settings import merged, read_toml
 from hal.bench import Bench
 
-REGISTRY = Registry(
-    "bench",
-    Bench,
-    group="bms.benches",
-    builtin={
-        "sim": "hal.sim.bench:SimBench",
-        "serial": "hal.protocol.client:SerialBench",
-        "can": "hal.protocol.client:CanBench",
-        "dbc": "hal.devices.can_device:DbcBench",
-        "lines": "hal.devices.lines:LinesBench",
-        "jbd": "hal.devices.jbd:JbdBench",
-        "daly": "hal.devices.daly:DalyBench",
-        "jk": "hal.devices.jk.bench:JkBench",
-        "scpi": "hal.devices.scpi_bench:ScpiBench",
-        "log": "hal.logs.bench:LogBench",
-    },
-)
+_BUILT_IN = {
+    "sim": "hal.sim.bench:SimBench",
+    "serial": "hal.protocol.client:SerialBench",
+    "can": "hal.protocol.client:CanBench",
+    "dbc": "hal.devices.can_device:DbcBench",
+    "lines": "hal.devices.lines:LinesBench",
+    "jbd": "hal.devices.jbd:JbdBench",
+    "daly": "hal.devices.daly:DalyBench",
+    "jk": "hal.devices.jk.bench:JkBench",
+    "scpi": "hal.devices.scpi_bench:ScpiBench",
+    "log": "hal.logs.bench:LogBench",
+}
+REGISTRY = Registry("bench", Bench, group="bms.benches", builtin=_BUILT_IN)
 
 
 def open_bench(bench: PathLike = "sim", *, cell: Cell | None = None, **options: Any) -> Bench:
@@ -85,7 +81,7 @@ def _stated(bench: PathLike) -> dict[str, Any]:
     if path.suffix == ".py":
         raise InputError(f"name the class in {text}, as {path.stem}:Class.")
     kind, colon, address = text.partition(":")
-    if isinstance(bench, str) and kind in REGISTRY.names():
+    if isinstance(bench, str) and (kind in _BUILT_IN or kind in REGISTRY.names()):  # which scans every package
         return {"kind": kind, "address": address} if colon else {"kind": kind}
     if path.suffix.lower() == ".toml" or path.is_file():
         return {**read_toml(path), "folder": path.parent}
