@@ -67,7 +67,8 @@ def served(on, cell, lockstep=False, wrap=lambda link: link, port=None, **option
 
 @contextmanager
 def process(*arguments, cwd=None):
-    command = [sys.executable, "-m", "bms", *map(str, arguments)]
+    """Without -P, one started in the clone would import the source, not the wheel, and compile every kernel again."""
+    command = [sys.executable, "-P", "-m", "bms", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd) as running:
         try:
             yield running
@@ -261,7 +262,9 @@ def can_device(battery):
     return every(0.01, frame)
 
 
+def line_of(battery):
+    return "{:.4f},{:.4f},{:.3f},25\r\n".format(*battery.voltages_v(), battery.current_a()).encode()
+
+
 def line_printer(battery):
-    return every(
-        0.02, lambda: "{:.4f},{:.4f},{:.3f},25\r\n".format(*battery.voltages_v(), battery.current_a()).encode()
-    )
+    return every(0.02, lambda: line_of(battery))

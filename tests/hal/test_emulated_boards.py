@@ -369,7 +369,10 @@ def test_another_process_reads_the_bench_value_and_its_file_is_removed():
         code = (
             "import hal, sys\nwith hal.open_bench(sys.argv[1], period_s=0.01) as bench: print(bench.read().current_a)"
         )
-        assert subprocess.check_output([sys.executable, "-c", code, board.bench_value], timeout=120).strip() == b"7.0"
+        assert (
+            subprocess.check_output([sys.executable, "-P", "-c", code, board.bench_value], timeout=120).strip()
+            == b"7.0"
+        )
     assert not Path(board.bench_value).parent.exists()
 
 

@@ -1,11 +1,11 @@
 import random
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tomli_w
-from emulators import Battery, Scpi, line_printer, needs_pty, on_pty
+from emulators import Battery, Scpi, line_of, line_printer, needs_pty, on_pty
 from support import events_of, linear_cell, read_samples
 
 import bms
@@ -13,6 +13,7 @@ import hal
 import scenarios
 from cells import InputError
 from hal import Command, Contactor, Mode, Setpoint
+from hal.links.listening import PtyLink
 
 pytestmark = [pytest.mark.slow, needs_pty]
 CELL = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.25]}, "r0_ohm": 0.05, "rc": []})
@@ -75,8 +76,17 @@ def test_each_command_set_drives_its_dialect(model):
 
 def test_a_hold_on_a_string_regulates_its_highest_cell():
     battery = Battery([0.5, 0.7], speed=100)
-    with rig(battery) as (options, _), on_pty(line_printer(battery)) as port:
-        result = run(["Hold at 3.95 V for 1.5 s"], **with_lines(port), **ACCEPTED, **options)
+    supply, printer = Scpi("rigol-dp800", battery), line_printer(battery)
+
+    def answer_and_print(received):
+        """In one thread, so that however busy the machine is, no sample lacks a reading of the last setting."""
+        answer = supply(received)
+        sensors.write(line_of(battery) if received else printer(b""))
+        return answer
+
+    with closing(PtyLink()) as sensors, rig(battery, supply=None) as (options, _), on_pty(answer_and_print) as port:
+        options["supply"] = {"model": supply.model, "address": port}
+        result = run(["Hold at 3.95 V for 1.5 s"], **with_lines(sensors.name), **ACCEPTED, **options)
     assert "confirmed" in events_of(result, "note")[0]["message"]
     assert np.nanmedian(result.samples["voltage_v"][-20:, 1]) == pytest.approx(3.95, abs=0.003)
     assert battery.highest_v < 3.98
