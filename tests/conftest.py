@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -15,6 +16,10 @@ os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 for name, usual in (("SIGINT", signal.default_int_handler), ("SIGHUP", signal.SIG_DFL), ("SIGQUIT", signal.SIG_DFL)):
     if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_IGN:
         signal.signal(getattr(signal, name), usual)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests stay to the end, so no collection need search them
 
 
 @pytest.fixture(scope="session")

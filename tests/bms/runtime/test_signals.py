@@ -8,7 +8,7 @@ import threading
 
 import pytest
 from live_rig import BROADCAST, Bench, Rig, fail
-from support import ROOT, read_events
+from support import read_events
 
 from bms import interrupts
 from bms.interrupts import stop_signals, undisturbed
@@ -206,9 +206,8 @@ for number in map(int, sys.argv[1:]):
 @pytest.mark.slow
 def test_signals_from_another_process_wake_a_waiting_loop_and_make_the_bench_safe():
     numbers = sorted(named("HUP", "TERM", "QUIT", "USR1", "TSTP", "TTOU"))
-    command = [sys.executable, "-c", PROGRAM, *(str(int(number)) for number in numbers)]
-    here = ROOT / "tests"
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(here), str(here.parent)])}
+    command = [sys.executable, "-P", "-c", PROGRAM, *(str(int(number)) for number in numbers)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}  # another copy would compile its own kernels
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as program:
         (deadline := threading.Timer(120, program.kill)).start()  # a suspended one would never answer
         try:
