@@ -91,11 +91,12 @@ def test_the_reports_of_a_fit_a_comparison_and_a_sweep_draw(cli, browse):
         assert "<b>fast" not in assert_draws(browse, page)
 
 
-def test_ten_hours_of_96_cells_stay_under_10_mb_and_keep_a_one_sample_peak(cli):
-    Path("s.toml").write_text(
-        'steps = ["Rest for 5 h", "Discharge at 9 A for 1 s", "Drive UDDS at 0.5C for 5 h"]\ninitial_soc = 0.9'
-    )
-    assert cli("run", "s.toml", "--series", 96, "--out", "a").status == 0
+@pytest.mark.parametrize(("hours", "series"), [(2, 2)])
+def test_a_long_run_stays_under_10_mb_and_keeps_a_one_sample_peak(cli, hours, series):
+    """benchmarks/campaigns.py does this with ten hours of 96 cells."""
+    steps = [f"Rest for {hours / 2} h", "Discharge at 9 A for 1 s", f"Drive UDDS at 0.5C for {hours / 2} h"]
+    Path("s.toml").write_text(f"steps = {steps}\ninitial_soc = 0.9")
+    assert cli("run", "s.toml", "--series", series, "--out", "a").status == 0
     assert Path("a/report.html").stat().st_size < 10e6
     current_a = lines_of("a/report.html")[0]
     assert (current_a.max(), len(current_a) < 3000) == (pytest.approx(9, abs=0.02), True)

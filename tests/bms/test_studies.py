@@ -1,6 +1,5 @@
 import csv
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -68,10 +67,12 @@ def test_random_values_follow_their_laws_and_every_grid_point_meets_the_same():
     assert [{**case, "cell": "b"} for case in cases[::2]] == cases[1::2]
 
 
-def test_a_sweep_resumes_repeats_a_case_and_is_the_same_on_a_cluster_that_loses_a_worker(cli):
-    distributed = pytest.importorskip("distributed")
+def test_a_sweep_resumes_and_repeats_a_case(cli):
+    """benchmarks/campaigns.py goes on to get the same results from a cluster that loses a worker."""
     write_study(STUDY.format(draws=30))
-    with subprocess.Popen([sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "here"]) as first:
+    with subprocess.Popen(
+        [sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "here", "--jobs", "1"]
+    ) as first:
         wait_for_cases("here", 3)
         first.send_signal(signal.SIGINT)
     assert first.returncode == 130
@@ -82,15 +83,6 @@ def test_a_sweep_resumes_repeats_a_case_and_is_the_same_on_a_cluster_that_loses_
 
     again = cli("sweep", "study.toml", "--case", 5, "--json").json
     assert again["estimators"]["ekf"]["rmse_pct"] == float(results("here")[4]["rmse_pct"])
-
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        command = [sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "there"]
-        with subprocess.Popen([*command, "--scheduler", cluster.scheduler_address]) as remote:
-            wait_for_cases("there", 10)
-            os.kill(cluster.workers[0].pid, signal.SIGKILL)
-    assert remote.returncode == 0
-    assert Path("there/results.csv").read_bytes() == Path("here/results.csv").read_bytes()
 
     write_study(STUDY.format(draws=31))
     assert "another study" in cli("sweep", "study.toml", "--out", "here").err

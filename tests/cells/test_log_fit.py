@@ -40,8 +40,8 @@ def storage(cell, days, depth, period_s=30.0, capacities=(1,), resistances=None,
     return hal.Log("storage", time_s, rate * cell.capacity_ah, noisy_v, np.full((len(soc), 1), 25.0))
 
 
-@pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nmc"), ("lfp-26650", "lfp"), ("lfp-spm", "lfp")])
-@pytest.mark.parametrize("rated", [1.0, 1.25])
+# benchmarks/campaigns.py has more cells and ratings.
+@pytest.mark.parametrize(("name", "chemistry", "rated"), [("nca-18650", "nmc", 1.0), ("lfp-26650", "lfp", 1.25)])
 def test_deep_cycles_show_the_capacity_whatever_the_rating(sheet, name, chemistry, rated):
     true = cells.load(name)
     fit = cells.fit(logs=[storage(true, 2, 0.95)], datasheet=sheet(chemistry, rated * true.capacity_ah))
@@ -151,7 +151,7 @@ def test_a_fit_refuses_the_logs_of_another_cell_and_names_the_cause(sheet, nca, 
 
 
 @pytest.mark.parametrize(("chemistry", "gain", "cause"), MISTAKES)
-@pytest.mark.parametrize("grade", ["template", "lab"])
+@pytest.mark.parametrize("grade", ["template"])  # benchmarks/campaigns.py has "lab"
 def test_a_run_names_the_cause_of_a_misfit(data, chemistry, gain, cause, grade):
     log = hal.read_log(data("cells/lg_18650hg2/la92_25C.csv"))
     cell = cells.load(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import simulate
+from support import drive, linear_cell, simulate
 
 from cells.support import jit
 
@@ -31,12 +31,19 @@ def short_run():
     return {name: np.asarray(result.samples[name], dtype=float).tolist() for name in result.samples}
 
 
+def model_alone():
+    """Even one filter takes over half a minute to compile this way, so benchmarks/campaigns.py has `short_run`."""
+    soc, voltage_v = linear_cell().simulate(*drive(100), 25.0, 0.5)
+    return {"soc": soc.tolist(), "voltage_v": voltage_v.tolist()}
+
+
 @pytest.mark.slow
-def test_the_plain_path_gives_the_same_run():
-    code = f"import {Path(__file__).stem} as test; print(json.dumps([test.short_run(), list(sys.modules)]))"
+@pytest.mark.parametrize("work", [model_alone])
+def test_the_plain_path_gives_the_same_numbers(work):
+    code = f"import {Path(__file__).stem} as test; print(json.dumps([test.{work.__name__}(), list(sys.modules)]))"
     samples, modules = python(code, plain="1")
     assert "cells.support.numba_internals" not in modules
-    expected = short_run()
+    expected = work()
     assert samples.keys() == expected.keys()
     for name, values in expected.items():
         np.testing.assert_allclose(samples[name], values, rtol=1e-12, err_msg=name)

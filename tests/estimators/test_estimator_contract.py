@@ -11,14 +11,22 @@ pytestmark = pytest.mark.slow
 
 UNDER_LOAD = {"accuracy under load": "it takes polarisation for a change in the OCV"}
 EXEMPT = {"coulomb": {"convergence": "it never looks at the voltage"}, "ocv": UNDER_LOAD, "rc-ekf": UNDER_LOAD}
-ON_PARTICLES = ["default", "ekf", "ukf", "enkf", "pf", "vbl-svsf", "spm-observer-1", "spm-observer-2"]
+# Each filter is compiled anew for each model, so benchmarks/campaigns.py has the others.
+ON_PARTICLES = ["default", "ekf", "spm-observer-1", "spm-observer-2"]
 FEWER = {"pf": {"particles": 200}, "joint-pf": {"particles": 300}, "enkf": {"members": 50}}  # to be quick
 # test_embedded.py has that one, which needs a compiler.
 CASES = [(name, "nca-18650") for name in estimators.names() if not name.startswith(("spm", "embedded"))]
 
-for name, cell in CASES + [(name, "hev-spm") for name in ON_PARTICLES]:
-    keys = {"strategy": name, "cell": cell, "does_not_apply": EXEMPT.get(name, {}), "tuning": FEWER.get(name, {})}
-    globals()[f"Test {name} on {cell}"] = type(f"Test {name} on {cell}", (Contract,), keys)
+
+def contract_classes(cases):
+    classes = {}
+    for name, cell in cases:
+        keys = {"strategy": name, "cell": cell, "does_not_apply": EXEMPT.get(name, {}), "tuning": FEWER.get(name, {})}
+        classes[f"Test {name} on {cell}"] = type(f"Test {name} on {cell}", (Contract,), keys)
+    return classes
+
+
+globals().update(contract_classes(CASES + [(name, "hev-spm") for name in ON_PARTICLES]))
 
 
 @pytest.fixture

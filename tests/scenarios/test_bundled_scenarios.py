@@ -1,3 +1,7 @@
+"""A case or a few of each kind. benchmarks/campaigns.py runs the same checks on every bundled cell."""
+
+from itertools import cycle
+
 import numpy as np
 import pytest
 
@@ -33,16 +37,15 @@ def test_the_designs_scenarios_are_all_there():
     }
 
 
-# benchmarks/false_trips.py does the same at 96 cells and every second, which takes too long to do here.
-@pytest.mark.parametrize("cell", cells.names())
-@pytest.mark.parametrize("name", scenarios.names())
-def test_no_bundled_scenario_trips_on_a_bundled_cell(name, cell):
-    result = run(name, cells.load(cell), series=2, period_s=SLOW_PERIODS_S.get(name, 1))
+@pytest.mark.parametrize("usual_period_s", [5])
+@pytest.mark.parametrize(("name", "cell"), list(zip(scenarios.names(), cycle(cells.names()))))
+def test_no_bundled_scenario_trips_on_a_bundled_cell(name, cell, usual_period_s):
+    result = run(name, cells.load(cell), series=2, period_s=SLOW_PERIODS_S.get(name, usual_period_s))
     assert (result.status, [event for event in result.events if event["kind"] == "trip"]) == ("done", [])
     assert -0.01 < result.samples["soc_ref"].min() < result.samples["soc_ref"].max() < 1.025
 
 
-@pytest.mark.parametrize("cell", cells.names())
+@pytest.mark.parametrize("cell", ["nca-18650"])
 def test_cycling_stays_in_range_while_counting_drifts_away(cell):
     result = run("cycling", cells.load(cell), "coulomb", period_s=SLOW_PERIODS_S["cycling"])
     last_cycle = result.samples["soc_ref"][-len(result.samples["time_s"]) // 5 :]
@@ -50,8 +53,9 @@ def test_cycling_stays_in_range_while_counting_drifts_away(cell):
     assert result.summary["estimators"]["coulomb"]["max_pct"] > 10
 
 
-@pytest.mark.parametrize("cell", [*cells.names(), "nmc:4Ah", "lfp:100Ah"])
-@pytest.mark.parametrize("name", ["us06", "cccv", "dcir"])
+@pytest.mark.parametrize(
+    ("name", "cell"), [("us06", "lfp-26650"), ("cccv", "nmc:4Ah"), ("dcir", "nca-18650"), ("dcir", "lfp:100Ah")]
+)
 def test_realistic_cells_and_sensors_trip_nothing(name, cell):
     result = run(name, cells.load(cell), series=3, realistic=True, seed=len(name + cell))
     assert (result.status, "score_note" in result.summary) == ("done", False), result.summary["reason"]
@@ -63,7 +67,7 @@ def test_hppc_pulses_at_every_ten_points(nca):
     assert samples["soc_ref"][starts, 0] == pytest.approx(np.arange(10, 0, -1) / 10, abs=0.005)
 
 
-@pytest.mark.parametrize("dynamic", ["udds", "hppc"])
+@pytest.mark.parametrize("dynamic", ["udds"])
 def test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, dynamic):
     cli("run", "ocv-test", "--set", "bench.period_s=10", "--out", "slow")
     cli("run", dynamic, "--out", "fast")

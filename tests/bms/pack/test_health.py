@@ -25,10 +25,10 @@ def named(summary, *quantities):
     return [(each["cell"], each["quantity"]) for each in summary["outliers"] if each["quantity"] in quantities]
 
 
-@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
-def test_a_weak_cell_is_found_in_three_cycles(name):
+@pytest.mark.parametrize(("name", "period_s"), [("nca-18650", 5), ("lfp-26650", 2)])  # benchmarks/campaigns.py has 1 s
+def test_a_weak_cell_is_found_in_three_cycles(name, period_s):
     cell, true = cells.load(name), {"capacity": [1, 0.85, 1, 1, 1], "resistance": [1, 1, 1.3, 1, 1]}
-    with hal.open_bench("sim", cell=cell, cells=true) as bench:
+    with hal.open_bench("sim", cell=cell, cells=true, period_s=period_s) as bench:
         summary = bms.run(scenarios.Scenario("cycles", [scenarios.Repeat(CYCLE, 3)]), bench, cell=cell).summary
     health = summary["health"]
     assert health["capacity"][1] == pytest.approx(0.85, abs=0.02)
@@ -39,21 +39,23 @@ def test_a_weak_cell_is_found_in_three_cycles(name):
 
 
 @pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
-def test_no_cell_of_a_healthy_pack_is_named(name):
-    summary = simulate([scenarios.Repeat(CYCLE, 2)], cells.load(name), 1.0, {"series": 12, "period_s": 2}).summary
+@pytest.mark.parametrize("period_s", [5])  # benchmarks/campaigns.py has 2 s
+def test_no_cell_of_a_healthy_pack_is_named(name, period_s):
+    bench = {"series": 12, "period_s": period_s}
+    summary = simulate([scenarios.Repeat(CYCLE, 2)], cells.load(name), 1.0, bench).summary
     assert (named(summary, "capacity", "resistance", "self-discharge"), summary["warnings"]) == ([], [])
 
 
 def test_a_cell_that_discharges_itself_is_named_with_its_rate():
     fault = {"kind": "self-discharge", "cell": 3, "current": "2 mA"}  # 48 mAh a day, of 2 Ah
-    summary = simulate(["Rest for 48 h"], bench={"series": 4, "period_s": 10}, scenario={"faults": [fault]}).summary
+    summary = simulate(["Rest for 48 h"], bench={"series": 4, "period_s": 30}, scenario={"faults": [fault]}).summary
     (found,) = (each for each in summary["outliers"] if each["quantity"] != "charge")
     rate = re.fullmatch(r"Cell 3 loses about (.*) points of SOC a day more than the median cell\.", found["message"])
     assert float(rate[1]) == pytest.approx(2.4, rel=0.1)
 
 
 def test_a_cell_that_is_only_lower_or_is_being_bled_is_not_called_faulty():
-    bench = {"cells": {"soc": [0.6, 0.55, 0.6, 0.7, 0.6]}, "period_s": 10, "bleed_a": "20 mA", **ALIKE}
+    bench = {"cells": {"soc": [0.6, 0.55, 0.6, 0.7, 0.6]}, "period_s": 30, "bleed_a": "20 mA", **ALIKE}
     summary = simulate(["Rest for 24 h"], bench=bench, pack={"balancing": {"by": "voltage"}}).summary
     assert named(summary, "capacity", "resistance", "self-discharge") == []
 

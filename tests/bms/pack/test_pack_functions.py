@@ -70,9 +70,11 @@ def test_pack_soc_and_energy_follow_the_limiting_cells():
 
 
 @pytest.mark.parametrize("by", ["charge", "voltage"])
-def test_twelve_cells_balance_in_six_hours_and_the_replay_agrees(nca, by, tmp_path):
+@pytest.mark.parametrize("period_s", [10])  # benchmarks/campaigns.py has 1 s
+def test_twelve_cells_balance_in_six_hours_and_the_replay_agrees(nca, by, tmp_path, period_s):
     check = {"signal": "soc_spread", "max": "1 %", "at_end": True}
-    with hal.open_bench("sim", cell=nca, series=12, start_soc=0.7, spread={"soc": "5 %"}, bleed_a="100 mA") as bench:
+    options = {"series": 12, "start_soc": 0.7, "spread": {"soc": "5 %"}, "bleed_a": "100 mA", "period_s": period_s}
+    with hal.open_bench("sim", cell=nca, **options) as bench:
         scenario = scenarios.Scenario("balance", ["Rest for 6 h"], checks=[check])
         ran = bms.run(scenario, bench, cell=nca, pack={"balancing": {"by": by}}, out=tmp_path / "a").summary
     log = hal.read_log(tmp_path / "a" / "samples.csv")

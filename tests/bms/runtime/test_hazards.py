@@ -33,7 +33,7 @@ def endless(hazards, name, verb, fault):
     return hazards.Case(0, name, 2, 5.0, "endless", ["Rest for 1 min", f"{verb} at C/2 for 3 h"], 0.5, 25.0, [fault])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(6))  # benchmarks/campaigns.py has more
 def test_a_slice_of_the_fault_campaign_harms_no_cell(hazards, seed):
     assert hazards.judge(hazards.draw_case(seed))[0] in (hazards.SAFE, hazards.UNSTOPPABLE)
 

@@ -1,0 +1,103 @@
+"""The long forms of some tests: every bundled cell, a sample each second, a large pack. Each calls the test itself.
+
+pytest benchmarks/campaigns.py --numprocesses auto
+"""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cells
+import scenarios
+
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path += [str(TESTS / folder) for folder in ("bms", "bms/pack", "bms/runtime", "cells", "estimators", "scenarios")]
+
+import conftest  # noqa: E402
+import test_bundled_scenarios as bundled  # noqa: E402
+import test_estimator_contract as contract  # noqa: E402
+import test_hazards as faults  # noqa: E402
+import test_health as health  # noqa: E402
+import test_log_fit as log_fit  # noqa: E402
+import test_pack_functions as pack  # noqa: E402
+import test_plain_numba as plain_numba  # noqa: E402
+import test_reports as reports  # noqa: E402
+import test_studies as studies  # noqa: E402
+
+cli, data, nca, hazards, sheet = conftest.cli, conftest.data, conftest.nca, faults.hazards, log_fit.sheet
+globals().update(contract.contract_classes((name, "hev-spm") for name in ("ukf", "enkf", "pf", "vbl-svsf")))
+
+
+# false_trips.py does the same at 96 cells.
+@pytest.mark.parametrize("cell", cells.names())
+@pytest.mark.parametrize("name", scenarios.names())
+def test_no_bundled_scenario_trips_on_any_bundled_cell(name, cell):
+    bundled.test_no_bundled_scenario_trips_on_a_bundled_cell(name, cell, usual_period_s=1)
+
+
+@pytest.mark.parametrize("cell", cells.names())
+def test_cycling_stays_in_range_on_every_cell(cell):
+    bundled.test_cycling_stays_in_range_while_counting_drifts_away(cell)
+
+
+@pytest.mark.parametrize("cell", [*cells.names(), "nmc:4Ah", "lfp:100Ah"])
+@pytest.mark.parametrize("name", ["us06", "cccv", "dcir"])
+def test_no_realistic_cell_trips(name, cell):
+    bundled.test_realistic_cells_and_sensors_trip_nothing(name, cell)
+
+
+def test_a_pulse_test_fits_back_to_its_cell(cli, nca):
+    bundled.test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, "hppc")
+
+
+@pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nmc"), ("lfp-26650", "lfp"), ("lfp-spm", "lfp")])
+@pytest.mark.parametrize("rated", [1.0, 1.25])
+def test_deep_cycles_show_each_cells_capacity(sheet, name, chemistry, rated):
+    log_fit.test_deep_cycles_show_the_capacity_whatever_the_rating(sheet, name, chemistry, rated)
+
+
+@pytest.mark.parametrize(("chemistry", "gain", "cause"), log_fit.MISTAKES)
+def test_a_run_names_the_cause_of_a_lab_cells_misfit(data, chemistry, gain, cause):
+    log_fit.test_a_run_names_the_cause_of_a_misfit(data, chemistry, gain, cause, "lab")
+
+
+@pytest.mark.parametrize("by", ["charge", "voltage"])
+def test_twelve_cells_balance_with_a_sample_each_second(nca, by, tmp_path):
+    pack.test_twelve_cells_balance_in_six_hours_and_the_replay_agrees(nca, by, tmp_path, period_s=1)
+
+
+@pytest.mark.parametrize("name", ["nca-18650", "lfp-26650"])
+def test_only_weak_cells_are_named_at_short_periods(name):
+    health.test_a_weak_cell_is_found_in_three_cycles(name, period_s=1)
+    health.test_no_cell_of_a_healthy_pack_is_named(name, period_s=2)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_longer_slice_of_the_fault_campaign_harms_no_cell(hazards, seed):
+    faults.test_a_slice_of_the_fault_campaign_harms_no_cell(hazards, seed)
+
+
+def test_ten_hours_of_96_cells_stay_under_10_mb_and_keep_a_one_sample_peak(cli):
+    reports.test_a_long_run_stays_under_10_mb_and_keeps_a_one_sample_peak(cli, hours=10, series=96)
+
+
+def test_a_sweep_is_the_same_on_a_cluster_that_loses_a_worker(cli):
+    distributed = pytest.importorskip("distributed")
+    studies.test_a_sweep_resumes_and_repeats_a_case(cli)
+    studies.write_study(studies.STUDY.format(draws=30))
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        command = [sys.executable, "-m", "bms", "sweep", "study.toml", "--out", "there"]
+        with subprocess.Popen([*command, "--scheduler", cluster.scheduler_address]) as remote:
+            studies.wait_for_cases("there", 10)
+            os.kill(cluster.workers[0].pid, signal.SIGKILL)
+    assert remote.returncode == 0
+    assert Path("there/results.csv").read_bytes() == Path("here/results.csv").read_bytes()
+
+
+def test_plain_numba_gives_the_same_run():
+    plain_numba.test_the_plain_path_gives_the_same_numbers(plain_numba.short_run)
