@@ -1,4 +1,5 @@
 import random
+import time
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import hal
 import scenarios
 from cells import InputError
 from hal import Command, Contactor, Mode, Setpoint
+from hal.devices.lines import _LineSource
 from hal.links.listening import PtyLink
 
 pytestmark = [pytest.mark.slow, needs_pty]
@@ -74,19 +76,18 @@ def test_each_command_set_drives_its_dialect(model):
         assert (battery.current_a(), instrument.errors) == (0, [])
 
 
-def test_a_hold_on_a_string_regulates_its_highest_cell():
-    battery = Battery([0.5, 0.7], speed=100)
-    supply, printer = Scpi("rigol-dp800", battery), line_printer(battery)
+def test_a_hold_on_a_string_regulates_its_highest_cell(monkeypatch):
+    battery, gather = Battery([0.5, 0.7], speed=100), _LineSource.gather
 
-    def answer_and_print(received):
-        """In one thread, so that however busy the machine is, no sample lacks a reading of the last setting."""
-        answer = supply(received)
-        sensors.write(line_of(battery) if received else printer(b""))
-        return answer
+    def print_and_gather(source, until_s):
+        """One fresh line for each sample. From a thread, lines pile up on a busy machine, and the hold lags."""
+        time.sleep(0.02)
+        sensors.write(b"\r\n" + line_of(battery))  # what comes before the first line end is taken for half a line
+        return gather(source, until_s + 5)
 
-    with closing(PtyLink()) as sensors, rig(battery, supply=None) as (options, _), on_pty(answer_and_print) as port:
-        options["supply"] = {"model": supply.model, "address": port}
-        result = run(["Hold at 3.95 V for 1.5 s"], **with_lines(sensors.name), **ACCEPTED, **options)
+    monkeypatch.setattr(_LineSource, "gather", print_and_gather)
+    with closing(PtyLink()) as sensors, rig(battery) as (options, _):
+        result = run(["Hold at 3.95 V for 4 s"], **with_lines(sensors.name), **ACCEPTED, **options)
     assert "confirmed" in events_of(result, "note")[0]["message"]
     assert np.nanmedian(result.samples["voltage_v"][-20:, 1]) == pytest.approx(3.95, abs=0.003)
     assert battery.highest_v < 3.98
