@@ -1,4 +1,4 @@
-"""The long forms of some tests: every bundled cell, a sample each second, a large pack. Each calls the test itself.
+"""The long forms of some tests: every bundled cell, a sample each second, a large pack. Most call the test itself.
 
 pytest benchmarks/campaigns.py --numprocesses auto
 """
@@ -9,20 +9,25 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cells
 import scenarios
 
 TESTS = Path(__file__).parents[1] / "tests"
-sys.path += [str(TESTS / folder) for folder in ("bms", "bms/pack", "bms/runtime", "cells", "estimators", "scenarios")]
+sys.path += [
+    str(TESTS / folder) for folder in ("bms", "bms/pack", "bms/runtime", "cells", "estimators", "hal", "scenarios")
+]
 
 import conftest  # noqa: E402
 import test_bundled_scenarios as bundled  # noqa: E402
 import test_estimator_contract as contract  # noqa: E402
 import test_hazards as faults  # noqa: E402
 import test_health as health  # noqa: E402
+import test_live_runs as live  # noqa: E402
 import test_log_fit as log_fit  # noqa: E402
+import test_other_peoples_tables as tables  # noqa: E402
 import test_pack_functions as pack  # noqa: E402
 import test_plain_numba as plain_numba  # noqa: E402
 import test_reports as reports  # noqa: E402
@@ -50,8 +55,41 @@ def test_no_realistic_cell_trips(name, cell):
     bundled.test_realistic_cells_and_sensors_trip_nothing(name, cell)
 
 
-def test_a_pulse_test_fits_back_to_its_cell(cli, nca):
-    bundled.test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, "hppc")
+@pytest.mark.parametrize("dynamic", ["udds", "hppc"])
+def test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, dynamic):
+    cli("run", "ocv-test", "--set", "bench.period_s=10", "--out", "slow")
+    cli("run", dynamic, "--out", "fast")
+    assert cli("fit", "--ocv", "slow/samples.csv", "--dynamic", "fast/samples.csv", "--out", "fitted.toml").status == 0
+    fitted, soc = cells.load("fitted.toml"), np.linspace(0.15, 0.95, 17)
+    assert fitted.capacity_ah == pytest.approx(nca.capacity_ah, rel=0.005)
+    assert fitted.ocv_v(soc) == pytest.approx(nca.ocv_v(soc), abs=0.01)
+    assert fitted.resistance_ohm() == pytest.approx(nca.resistance_ohm(), rel=0.06)
+
+
+@pytest.mark.parametrize("gain", [-1, 1000])
+def test_other_bad_logs_among_good_ones_are_refused(sheet, nca, gain):
+    log_fit.test_one_bad_log_among_good_ones_is_refused(sheet, nca, gain)
+
+
+@pytest.mark.parametrize(("name", "chemistry", "depth"), [("nca-18650", "nca", 0.2), ("lfp-26650", "lfp", 0)])
+def test_other_logs_that_hold_too_little_give_the_template_back(sheet, name, chemistry, depth):
+    log_fit.test_logs_that_hold_too_little_give_the_template_back(sheet, name, chemistry, depth)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_more_mangled_tables_give_data_or_our_own_error(tmp_path, seed):
+    tables.test_a_mangled_table_gives_data_or_our_own_error(tmp_path, seed)
+
+
+@live.needs_pty
+def test_lock_step_over_can_equals_sim(cli):
+    live.test_across_two_processes_lock_step_equals_sim(cli, "can")
+
+
+@live.needs_pty
+@pytest.mark.parametrize(("on", "ending"), [("can", signal.SIGINT), ("serial", signal.SIGTERM)])
+def test_a_signal_stops_the_current_on_the_other_link(on, ending, nca, tmp_path):
+    live.test_however_the_client_ends_the_current_stops(on, ending, nca, tmp_path)
 
 
 @pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nmc"), ("lfp-26650", "lfp"), ("lfp-spm", "lfp")])

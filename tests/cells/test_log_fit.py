@@ -60,8 +60,8 @@ def test_gaps_an_offset_and_wild_readings_do_not_mislead_it(sheet, nca):
     assert cell.capacity_ah == pytest.approx(nca.capacity_ah, rel=0.03)
 
 
-@pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nca"), ("lfp-26650", "lfp")])
-@pytest.mark.parametrize("depth", [0, 0.2], ids=["a day at rest", "one shallow cycle"])
+# A day at rest, and one shallow cycle. benchmarks/campaigns.py has each on the other cell.
+@pytest.mark.parametrize(("name", "chemistry", "depth"), [("nca-18650", "nca", 0), ("lfp-26650", "lfp", 0.2)])
 def test_logs_that_hold_too_little_give_the_template_back(sheet, name, chemistry, depth):
     path = sheet(chemistry, 2.8)
     fit = cells.fit(logs=[storage(cells.load(name), 1, depth, start=0.6)], datasheet=path)
@@ -120,7 +120,7 @@ def test_a_wild_current_is_passed_over(sheet, nca):
     assert cells.fit(logs=[log], datasheet=sheet("nca", 3)).cell.capacity_ah == pytest.approx(3, rel=0.03)
 
 
-@pytest.mark.parametrize("gain", [-1, 2, 1000])
+@pytest.mark.parametrize("gain", [2])  # benchmarks/campaigns.py has more
 def test_one_bad_log_among_good_ones_is_refused(sheet, nca, gain):
     good = storage(nca, 1, 0.9)
     with pytest.raises(InputError, match=r"bad does not fit|would need a cell"):

@@ -358,7 +358,7 @@ def mangled(random, content):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0])  # benchmarks/campaigns.py has more
 def test_a_mangled_table_gives_data_or_our_own_error(tmp_path, seed):
     random = np.random.default_rng(seed)
     for text in [

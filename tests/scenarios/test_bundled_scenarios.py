@@ -65,14 +65,3 @@ def test_hppc_pulses_at_every_ten_points(nca):
     samples = run("hppc", nca).samples
     starts = np.flatnonzero((samples["current_a"][1:] > 4) & (samples["current_a"][:-1] < 0.1))
     assert samples["soc_ref"][starts, 0] == pytest.approx(np.arange(10, 0, -1) / 10, abs=0.005)
-
-
-@pytest.mark.parametrize("dynamic", ["udds"])
-def test_the_tests_of_a_simulated_cell_fit_back_to_it(cli, nca, dynamic):
-    cli("run", "ocv-test", "--set", "bench.period_s=10", "--out", "slow")
-    cli("run", dynamic, "--out", "fast")
-    assert cli("fit", "--ocv", "slow/samples.csv", "--dynamic", "fast/samples.csv", "--out", "fitted.toml").status == 0
-    fitted, soc = cells.load("fitted.toml"), np.linspace(0.15, 0.95, 17)
-    assert fitted.capacity_ah == pytest.approx(nca.capacity_ah, rel=0.005)
-    assert fitted.ocv_v(soc) == pytest.approx(nca.ocv_v(soc), abs=0.01)
-    assert fitted.resistance_ohm() == pytest.approx(nca.resistance_ohm(), rel=0.06)

@@ -24,13 +24,14 @@ pytestmark = [pytest.mark.slow, needs_pty]
 FAST = {"period_s": 0.02, "start_soc": 0.5}
 LONG = scenarios.Scenario("long", ["Discharge at 1C for 10 min"])
 ARMED = ["--cell", "nca-18650", "--arm"]
+SIGKILL = getattr(signal, "SIGKILL", None)
 
 
 def flowing(rig):
     return rig._command.contactor == Contactor.CLOSED and rig._command.setpoint.value > 0
 
 
-@pytest.mark.parametrize("on", ["serial", "can"])
+@pytest.mark.parametrize("on", ["serial"])  # benchmarks/campaigns.py has CAN
 def test_across_two_processes_lock_step_equals_sim(cli, on):
     shared = ["--cell", "nca-18650", "--series", 3, "--start-soc", 1]
     Path("pulses.toml").write_text('steps = [{ repeat = 3, steps = ["Discharge at 1C for 2 min", "Rest for 3 min"] }]')
@@ -46,8 +47,10 @@ def test_across_two_processes_lock_step_equals_sim(cli, on):
         np.testing.assert_allclose(theirs[name], ours[name], rtol=0, atol=1.1e-6 * ("soc_ref" in name))
 
 
-@pytest.mark.parametrize("on", ["serial", "can"])
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGKILL", None)])
+# benchmarks/campaigns.py has the first two signals on the other link.
+@pytest.mark.parametrize(
+    ("on", "ending"), [("serial", signal.SIGINT), ("can", signal.SIGTERM), ("serial", SIGKILL), ("can", SIGKILL)]
+)
 def test_however_the_client_ends_the_current_stops(on, ending, nca, tmp_path):
     (tmp_path / "s.toml").write_text('steps = ["Discharge at 1C for 10 min"]')
     with (
