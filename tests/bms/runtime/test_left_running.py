@@ -13,6 +13,7 @@ from support import linear_cell, read_samples, simulate
 
 import bms
 import hal
+from bms.cli import terminal
 from bms.record import state_file
 from bms.report.run_figure import RunFigure
 from bms.report.thinning import SampleFile
@@ -77,11 +78,18 @@ def test_a_bad_list_of_unused_inputs_is_refused(keys, cause):
         pass
 
 
-def test_monitor_waits_for_its_port_and_a_restart_gets_a_new_folder(cli):
+def test_monitor_waits_for_its_port_and_a_restart_gets_a_new_folder(cli, monkeypatch):
     arguments = "monitor", "--bench", "jbd:./usb", "--out", "a", "--json", *QUICK, "--duration"
     assert cli(*arguments, 0.1).status == 3
     with on_pty(FaultyBoard("jbd", Battery())) as port:
-        threading.Timer(0.5, Path("usb").absolute().symlink_to, [port]).start()
+        say = terminal.say
+
+        def say_and_plug_in(text, *style):
+            say(text, *style)
+            if text.startswith("Waiting"):  # a timer set before the command could beat it on a busy machine
+                threading.Timer(0.2, Path("usb").absolute().symlink_to, [port]).start()
+
+        monkeypatch.setattr(terminal, "say", say_and_plug_in)
         first = cli(*arguments, 1.5)
         recorded = Path("a/samples.csv").read_bytes()
         second = cli(*arguments, 0.1)
