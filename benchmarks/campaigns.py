@@ -27,6 +27,7 @@ import test_hazards as faults  # noqa: E402
 import test_health as health  # noqa: E402
 import test_live_runs as live  # noqa: E402
 import test_log_fit as log_fit  # noqa: E402
+import test_manual as manual  # noqa: E402
 import test_other_peoples_tables as tables  # noqa: E402
 import test_pack_functions as pack  # noqa: E402
 import test_plain_numba as plain_numba  # noqa: E402
@@ -135,6 +136,11 @@ def test_a_sweep_is_the_same_on_a_cluster_that_loses_a_worker(cli):
             os.kill(cluster.workers[0].pid, signal.SIGKILL)
     assert remote.returncode == 0
     assert Path("there/results.csv").read_bytes() == Path("here/results.csv").read_bytes()
+
+
+@pytest.mark.parametrize("page", manual.LONG, ids=lambda page: page.name)
+def test_every_block_of_a_long_page_works(page, cli):
+    manual.test_every_block_of_a_page_works(page, cli)
 
 
 def test_plain_numba_gives_the_same_run():

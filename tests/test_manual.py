@@ -26,6 +26,7 @@ from hal.registry import bench_options
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = [ROOT / "docs" / name for name in ("first-cell.md", "first-estimator.md")]  # benchmarks/campaigns.py runs them
 BLOCK = re.compile(r"^```(\w+)\n(?:(?:#|//) ([\w-]+\.\w+)\n)?(.*?)^```", re.DOTALL | re.MULTILINE)
 READERS = {"circuit": cells.load, "steps": scenarios.load, "kind": bench_options, "fixed": gather}
 
@@ -52,7 +53,9 @@ def run_line(line, cli, servers):
         subprocess.run(command, check=True)
 
 
-@pytest.mark.parametrize("page", [each for each in PAGES if "```" in each.read_text("utf-8")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [each for each in PAGES if "```" in each.read_text("utf-8") and each not in LONG], ids=lambda p: p.name
+)
 def test_every_block_of_a_page_works(page, cli):
     with socket.create_server(("127.0.0.1", 0)) as free:
         text = page.read_text(encoding="utf-8").replace(":5555", f":{free.getsockname()[1]}")
