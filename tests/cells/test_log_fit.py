@@ -40,8 +40,8 @@ def storage(cell, days, depth, period_s=30.0, capacities=(1,), resistances=None,
     return hal.Log("storage", time_s, rate * cell.capacity_ah, noisy_v, np.full((len(soc), 1), 25.0))
 
 
-@pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nmc"), ("lfp-26650", "lfp"), ("lfp-spm", "lfp")])
-@pytest.mark.parametrize("rated", [1.0, 1.25])
+# benchmarks/campaigns.py has more cells and ratings.
+@pytest.mark.parametrize(("name", "chemistry", "rated"), [("nca-18650", "nmc", 1.0), ("lfp-26650", "lfp", 1.25)])
 def test_deep_cycles_show_the_capacity_whatever_the_rating(sheet, name, chemistry, rated):
     true = cells.load(name)
     fit = cells.fit(logs=[storage(true, 2, 0.95)], datasheet=sheet(chemistry, rated * true.capacity_ah))
@@ -60,8 +60,8 @@ def test_gaps_an_offset_and_wild_readings_do_not_mislead_it(sheet, nca):
     assert cell.capacity_ah == pytest.approx(nca.capacity_ah, rel=0.03)
 
 
-@pytest.mark.parametrize(("name", "chemistry"), [("nca-18650", "nca"), ("lfp-26650", "lfp")])
-@pytest.mark.parametrize("depth", [0, 0.2], ids=["a day at rest", "one shallow cycle"])
+# A day at rest, and one shallow cycle. benchmarks/campaigns.py has each on the other cell.
+@pytest.mark.parametrize(("name", "chemistry", "depth"), [("nca-18650", "nca", 0), ("lfp-26650", "lfp", 0.2)])
 def test_logs_that_hold_too_little_give_the_template_back(sheet, name, chemistry, depth):
     path = sheet(chemistry, 2.8)
     fit = cells.fit(logs=[storage(cells.load(name), 1, depth, start=0.6)], datasheet=path)
@@ -120,7 +120,7 @@ def test_a_wild_current_is_passed_over(sheet, nca):
     assert cells.fit(logs=[log], datasheet=sheet("nca", 3)).cell.capacity_ah == pytest.approx(3, rel=0.03)
 
 
-@pytest.mark.parametrize("gain", [-1, 2, 1000])
+@pytest.mark.parametrize("gain", [2])  # benchmarks/campaigns.py has more
 def test_one_bad_log_among_good_ones_is_refused(sheet, nca, gain):
     good = storage(nca, 1, 0.9)
     with pytest.raises(InputError, match=r"bad does not fit|would need a cell"):
@@ -151,7 +151,7 @@ def test_a_fit_refuses_the_logs_of_another_cell_and_names_the_cause(sheet, nca, 
 
 
 @pytest.mark.parametrize(("chemistry", "gain", "cause"), MISTAKES)
-@pytest.mark.parametrize("grade", ["template", "lab"])
+@pytest.mark.parametrize("grade", ["template"])  # benchmarks/campaigns.py has "lab"
 def test_a_run_names_the_cause_of_a_misfit(data, chemistry, gain, cause, grade):
     log = hal.read_log(data("cells/lg_18650hg2/la92_25C.csv"))
     cell = cells.load(

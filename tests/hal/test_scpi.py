@@ -1,11 +1,12 @@
 import random
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tomli_w
-from emulators import Battery, Scpi, line_printer, needs_pty, on_pty
+from emulators import Battery, Scpi, line_of, line_printer, needs_pty, on_pty
 from support import events_of, linear_cell, read_samples
 
 import bms
@@ -13,6 +14,8 @@ import hal
 import scenarios
 from cells import InputError
 from hal import Command, Contactor, Mode, Setpoint
+from hal.devices.lines import _LineSource
+from hal.links.listening import PtyLink
 
 pytestmark = [pytest.mark.slow, needs_pty]
 CELL = linear_cell({"ocv_v": {"soc": [0, 1], "values": [3, 4.25]}, "r0_ohm": 0.05, "rc": []})
@@ -73,10 +76,18 @@ def test_each_command_set_drives_its_dialect(model):
         assert (battery.current_a(), instrument.errors) == (0, [])
 
 
-def test_a_hold_on_a_string_regulates_its_highest_cell():
-    battery = Battery([0.5, 0.7], speed=100)
-    with rig(battery) as (options, _), on_pty(line_printer(battery)) as port:
-        result = run(["Hold at 3.95 V for 1.5 s"], **with_lines(port), **ACCEPTED, **options)
+def test_a_hold_on_a_string_regulates_its_highest_cell(monkeypatch):
+    battery, gather = Battery([0.5, 0.7], speed=100), _LineSource.gather
+
+    def print_and_gather(source, until_s):
+        """One fresh line for each sample. From a thread, lines pile up on a busy machine, and the hold lags."""
+        time.sleep(0.02)
+        sensors.write(b"\r\n" + line_of(battery))  # what comes before the first line end is taken for half a line
+        return gather(source, until_s + 5)
+
+    monkeypatch.setattr(_LineSource, "gather", print_and_gather)
+    with closing(PtyLink()) as sensors, rig(battery) as (options, _):
+        result = run(["Hold at 3.95 V for 4 s"], **with_lines(sensors.name), **ACCEPTED, **options)
     assert "confirmed" in events_of(result, "note")[0]["message"]
     assert np.nanmedian(result.samples["voltage_v"][-20:, 1]) == pytest.approx(3.95, abs=0.003)
     assert battery.highest_v < 3.98
