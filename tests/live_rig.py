@@ -13,7 +13,7 @@ import hal
 import scenarios
 from bms import worker
 from bms.record import state_file, table
-from bms.runtime import broadcaster, loop, loop_watchdog, viewer
+from bms.runtime import broadcaster, loop, loop_watchdog, pacing, viewer
 from hal import BenchError, Command, Contactor, Sample
 from hal.broadcast import native
 
@@ -127,7 +127,7 @@ class Rig:
         self.bench, self.bus, self.terminal = Bench(self), Bus(self), Terminal()
         self.on_estimate = lambda: None
         self._workers, self._hung, self._awaited, self._looks = [], set(), None, 0
-        for module in (broadcaster, loop, loop_watchdog, state_file, viewer, worker, table):
+        for module in (broadcaster, loop, loop_watchdog, pacing, state_file, viewer, worker, table):
             monkeypatch.setattr(module, "time", self)
         monkeypatch.setattr(loop_watchdog, "_POLL_S", loop_watchdog._POLL_S / 20)
         monkeypatch.setattr(broadcaster, "CanLink", self.bus.open)

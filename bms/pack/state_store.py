@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bms.pack.estimation import Estimation
+from bms.pack.estimation import Estimation, EstimatorGroup
 from bms.pack.faults.protection import Protection
 from bms.pack.health import Health
 from bms.pack.sensing.sensors import Sensors
@@ -109,8 +109,8 @@ class StateStore:
         for name, group in estimation.groups.items():
             try:
                 group.restore(saved.estimators.get(name, {}))
-                for dt_s in (0.0, rested_s):
-                    group.step(dt_s, np.zeros(1), np.full(series, math.nan), np.full(1, math.nan))
+                if not self._unwatched_s:
+                    self._pass_time(group, [(0.0, 0.0), (rested_s, 0.0)])
             except InputError as error:
                 estimation.groups[name] = estimation.new_group(name, np.clip(self._soc, 0, 1))
                 message = f"{name} takes only a first guess from the saved state: {error}"
@@ -129,8 +129,10 @@ class StateStore:
         if (unseen := self._unseen_rate() * unwatched_s / 3600) > _MOST_UNSEEN:
             away = f"{unwatched_s / 60:.0f} min" if unwatched_s < 2 * 3600 else f"{unwatched_s / 3600:.0f} h"
             return self._set_aside(f"the pack is in use, and its current was not measured for {away}")
-        if unseen:
-            self._widen(unseen)
+        # An estimator takes a current that is not measured to be off by 1C, so this long without one adds `unseen`.
+        steps = [(0.0, math.nan), (3600 * unseen, math.nan)] if unseen else [(unwatched_s, 0.0)]
+        for group in self._estimation.groups.values() if unwatched_s else ():
+            self._pass_time(group, [(0.0, 0.0), *steps])
         low_v, high_v = self._window_v(due, _SOC_MARGIN + 3 * unseen)
         voltage_v, saved_soc = sensors.voltages.fresh[due], self._soc[due]
         self._soc[due] = math.nan
@@ -151,12 +153,10 @@ class StateStore:
         rate = max(abs(self._saved_current_a), abs(self._current_a())) / self._sensors.current.one_c_a
         return max(rate, _USUAL_RATE) if rate > _IN_USE_RATE else 0.0
 
-    def _widen(self, soc_std: float) -> None:
-        """An estimator takes a current that is not measured to be off by 1C, so this long without one adds that."""
-        missing = np.full(self._bench.series, math.nan), np.full(1, math.nan)
-        for group in self._estimation.groups.values():
-            for dt_s, current_a in ((0.0, 0.0), (0.0, math.nan), (3600 * soc_std, math.nan)):
-                group.step(dt_s, np.full(1, current_a), *missing)
+    def _pass_time(self, group: EstimatorGroup, steps: list[tuple[float, float]]) -> None:
+        """Each step is an interval and a current, with no other reading."""
+        for dt_s, current_a in steps:
+            group.step(dt_s, np.full(1, current_a), np.full(self._bench.series, math.nan), np.full(1, math.nan))
 
     def _set_aside(self, reason: str) -> list[Event]:
         """The health is kept."""

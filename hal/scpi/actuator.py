@@ -39,6 +39,8 @@ class Actuator:
             opened.pop_all()
         self._supply, self._load = self._instruments.get("supply"), self._instruments.get("load")
         self._cells_v = np.empty(0)  # the last known
+        self._fresh = False  # whether the highest of them has been read since the supply was last steered by it
+        self._steered_v = self._goal_v = math.inf  # the string's setting then, and the cell's goal
 
     def measure_v(self) -> float:
         """Across the pack. An idle supply may read zero, so the load is asked where there is one."""
@@ -49,6 +51,7 @@ class Actuator:
         """Take note of a sample's voltages, and give it a current if its sensors have none."""
         known_v = self._cells_v if len(self._cells_v) else math.nan
         self._cells_v = np.where(np.isfinite(sample.voltage_v), sample.voltage_v, known_v)
+        self._fresh |= bool(np.isfinite(sample.voltage_v[np.nan_to_num(self._cells_v).argmax()]))
         for instrument in self._instruments.values():
             instrument.require_still_on()  # this also shows that it still answers
         if measure_current:
@@ -153,4 +156,7 @@ class Actuator:
             to_go_v = series * (goal_v - float(self._cells_v.max()))
             own_v = supply.number(supply.model.measure_voltage) if supply.is_on else math.nan
             string_v = float(self._cells_v.sum()) + to_go_v if math.isnan(own_v) else own_v + to_go_v / 2
+            if supply.is_on and not self._fresh:  # one reading's step, taken at every sample, would overshoot
+                string_v = self._steered_v if goal_v == self._goal_v else min(string_v, self._steered_v)
+            self._fresh, self._steered_v, self._goal_v = False, string_v, goal_v
         return max(min(string_v, series * most_v), 0.0)

@@ -38,8 +38,8 @@ def test_a_comparison_says_how_far_it_is_within_one_log(cli, slow_comparison, mo
     monkeypatch.setattr("bms.cli.activity._FIRST_LINE_S", 0.05)
     monkeypatch.setattr("bms.cli.activity._LONGEST_PAUSE_S", 0.05)
     finished = cli(*COMPARE)
-    assert "0%  slow:Slow under start" in finished.err
-    assert "50%  slow:Slow under offset" in finished.err
+    assert "0%  Scored slow:Slow under start" in finished.err
+    assert "50%  Scored slow:Slow under offset" in finished.err
     assert [row["name"] for row in finished.json["estimators"]] == ["slow:Slow"]
 
 
@@ -62,5 +62,6 @@ def test_a_run_says_that_it_is_compiling_and_gives_no_percentage_that_it_does_no
     with ProgressBar() as bar:
         jit._WAITING[-1]()  # as numba does when a kernel is not in its cache
         assert bar._activity._words == "Compiling"
-        bar.show(None, None, SimpleNamespace(time_s=5.0, current_a=1.0, soc=0.5), 0.0, "Rest for 9 s")
+        status = SimpleNamespace(time_s=5.0, current_a=1.0, soc=0.5, estimates=[SimpleNamespace(soc_std=[0.01])])
+        bar.show(None, None, status, 0.0, "Rest for 9 s")
         assert bar._activity._words.startswith("0:00:05")

@@ -125,7 +125,7 @@ def test_a_comparison_refuses_bad_input(log, keywords, cause):
         (hal.BenchInfo, ("a", 1), "paced", "real_time", (False, True)),
         (hal.BenchInfo, ("a", 1), "sign_in_doubt", "sign_unverified", (True, False)),
         (hal.Setpoint, (), "ceiling_v", "max_cell_voltage_v", (4.1, 4.0)),
-        (hal.Log, ("a", 0, 0, 0), "facts", "metadata", ({"a": 1}, {})),
+        (hal.Log, ("a", [0], [0], [[3.7]]), "facts", "metadata", ({"a": 1}, {})),
     ],
 )
 def test_a_released_name_works_beside_its_better_one(kind, arguments, old, new, values):

@@ -1,3 +1,4 @@
+import itertools
 import random
 import time
 from contextlib import ExitStack, closing, contextmanager
@@ -76,12 +77,15 @@ def test_each_command_set_drives_its_dialect(model):
         assert (battery.current_a(), instrument.errors) == (0, [])
 
 
-def test_a_hold_on_a_string_regulates_its_highest_cell(monkeypatch):
-    battery, gather = Battery([0.5, 0.7], speed=100), _LineSource.gather
+@pytest.mark.parametrize("every", [1, 5])
+def test_a_hold_on_a_string_regulates_its_highest_cell(monkeypatch, every):
+    battery, gather, samples = Battery([0.5, 0.7], speed=100), _LineSource.gather, itertools.count()
 
     def print_and_gather(source, until_s):
-        """One fresh line for each sample. From a thread, lines pile up on a busy machine, and the hold lags."""
+        """One fresh line for `every` samples. From a thread, lines pile up on a busy machine, and the hold lags."""
         time.sleep(0.02)
+        if next(samples) % every:
+            return gather(source, 0.0)
         sensors.write(b"\r\n" + line_of(battery))  # what comes before the first line end is taken for half a line
         return gather(source, until_s + 5)
 

@@ -236,7 +236,7 @@ def test_no_advice_about_a_profile_names_a_flag(tmp_path, text):
         said = " ".join(Follow(tmp_path / "p.csv").assumptions)
     except InputError as error:
         said = str(error)
-    assert ("(--" in said, "'Current (A)'" in said) == (False, True), said
+    assert ("(--" in said, "add to the step: with" in said) == (False, True), said
 
 
 @pytest.mark.slow

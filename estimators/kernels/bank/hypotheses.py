@@ -245,7 +245,7 @@ def add_used_in_gap(bank: Bank, model: Model, cell: int, gap_s: float, loaded: b
     allow_for_past_load(bank, model, cell, False)
     # Minutes of silence may be a cycler that logs only changes, and a night is parking. Between them lies a lost link.
     # A load seldom begins just as a silence ends.
-    lost_link = (gap_s > LONGEST_STEADY_S) * (0.2 if loaded else 0.05) / (1.0 + (gap_s / _LOST_LINK_S) ** 2)
+    lost_link = (gap_s > LONGEST_STEADY_S) * (0.2 if loaded else 0.01) / (1.0 + (gap_s / _LOST_LINK_S) ** 2)
     _branch(bank, cell, _USED_IN_GAP + lost_link)
     moved_std = min(gap_s / 3600.0, 0.4)  # at 1C
     load_std = 1.25 * moved_std
