@@ -1,6 +1,6 @@
 """`default` on a worn home pack that is known only by its rating: python benchmarks/solar.py
 
-Sixteen realistic LFP cells, one of them weak, go through six simulated solar days. Each seed takes about 20 s.
+Sixteen realistic LFP cells, one of them weak, go through six simulated solar days. Each seed takes about 30 s.
 """
 
 import tempfile
@@ -11,6 +11,7 @@ from common import table
 
 import bms
 import cells
+import estimators
 import hal
 import scenarios
 
@@ -33,15 +34,28 @@ def figures(seed):
         write_load(path := Path(folder, "solar.csv"), seed)
         steps = [f'Follow "{path}" with discharge positive within limits']
         with hal.open_bench("sim", cell=cell, series=16, period_s=5, realistic=True, seed=seed, cells=worn) as bench:
-            summary = bms.run(scenarios.Scenario("solar", steps, initial_soc=0.9), bench, cell=cell).summary
-    scores, health = summary["estimators"]["default"], summary["health"]
-    error = np.subtract(health["capacity"], summary["truth"]["capacity"])
-    outside = int(np.sum(np.abs(error) > 3 * np.array(health["capacity_std"])))
+            result = bms.run(scenarios.Scenario("solar", steps, initial_soc=0.9), bench, cell=cell)
+    samples, summary = result.samples, result.summary
     named = [each["cell"] for each in summary["outliers"] if each["quantity"] == "capacity"]
-    soc = scores["rmse_pct"], scores["outside_3sigma_pct"]
-    return [seed, summary["status"], *soc, 100 * float(np.abs(error).max()), outside, named]
+    for tuning in ({}, {"rest_chance": 0.0}):
+        estimator = estimators.create("default", cell, 16, **tuning)
+        trace = estimator.run(*(samples[name] for name in ("time_s", "current_a", "voltage_v", "temperature_c")))
+        scores, health = estimators.score(samples["time_s"], trace, samples["soc_ref"]), estimator.health()
+        error = np.abs(health.capacity - summary["truth"]["capacity"])
+        capacity = 100 * float(error.max()), int(np.sum(error > 3 * health.capacity_std))
+        yield [tuning, seed, scores["rmse_pct"], scores["outside_3sigma_pct"], *capacity, named, summary["reason"]]
 
 
 if __name__ == "__main__":
-    headings = ["Seed", "Status", "SOC RMSE", "% outside 3σ", "Worst capacity error", "Cells outside 3σ", "Named weak"]
-    table("Errors in points. Cell 7 is the weak one", headings, [figures(seed) for seed in range(6)])
+    headings = [
+        "Tuning",
+        "Seed",
+        "SOC RMSE",
+        "% outside 3σ",
+        "Worst capacity error",
+        "Cells outside 3σ",
+        "Weak",
+        "Trip",
+    ]
+    rows = sorted((row for seed in range(6) for row in figures(seed)), key=lambda row: len(row[0]))
+    table("Errors in points. Cell 7 is the weak one", headings, rows)

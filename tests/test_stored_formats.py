@@ -78,7 +78,7 @@ def test_bench_files_open():
 @needs_pty
 def test_a_scenario_for_a_device_under_test_runs_as_far_as_it_can_without_one(cli):
     summary = cli("run", "scenario.toml", "--cell", "circuit.toml", "--emulate", "dbc.toml", "--json").json
-    assert (summary["status"], summary["bench"]["parallel"], len(summary["checks"])) == ("failed", 2, 2)
+    assert (summary["status"], summary["bench"]["parallel"], len(summary["checks"])) == ("failed", 2, 3)
     assert "DUT" in summary["reason"]
 
 
