@@ -115,6 +115,11 @@ def test_only_weak_cells_are_named_at_short_periods(name):
     health.test_no_cell_of_a_healthy_pack_is_named(name, period_s=2)
 
 
+def test_self_discharge_is_told_from_imbalance_at_a_short_period():
+    health.test_a_cell_that_discharges_itself_is_named_with_its_rate(period_s=10)
+    health.test_a_cell_that_is_only_lower_or_is_being_bled_is_not_called_faulty(period_s=10)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_a_longer_slice_of_the_fault_campaign_harms_no_cell(hazards, seed):
     faults.test_a_slice_of_the_fault_campaign_harms_no_cell(hazards, seed)

@@ -310,6 +310,8 @@ class _ReactionEvaluator(CheckEvaluator):
         if math.isinf(delay_s):
             return Verdict(str(reaction), False, "it never did")
         found = f"it did after {delay_s:g} s" if delay_s >= 0 else f"it did {-delay_s:g} s too early"
+        if earlier_s := [each for each in self._times_s if first_s <= each < after_s - 1e-6]:
+            found += f", and also at {earlier_s[0]:g} s, before that fault"
         if len(run.faults()) > 1 and reaction.after is reaction.fault is None and delay_s > (within_s or math.inf):
             found += ", timed from the first fault. The check's key `fault` can name another"
         return Verdict(str(reaction), delay_s >= 0 and (within_s is None or delay_s <= within_s), found)
@@ -318,5 +320,10 @@ class _ReactionEvaluator(CheckEvaluator):
         """Whether, in a test of injected faults, it came of a lost link that none of them caused."""
         if (since_s := self._silent_since_s.get(time_s)) is None or not (faults := self._run.faults()):
             return False
-        silencing = (each for each in faults if isinstance(each, Dropout | LostLink | LinkFault))
+        silencing = (
+            each
+            for each in faults
+            if isinstance(each, LostLink | LinkFault)
+            or (isinstance(each, Dropout) and self._awaited[1] == f"stale-{each.sensor}")
+        )
         return not any(each.at <= time_s and not each.is_over(since_s) for each in silencing)

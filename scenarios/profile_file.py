@@ -13,6 +13,7 @@ from hal import Mode, read_log
 
 _STATE_THE_SIGN = "To state the sign, add 'with discharge positive' or 'with charge positive' to the step."
 _NOT_PLAYED = re.compile(r"(?i)temperature|voltages|probe|Ewe\b|its voltage never|its cells|as a cell|by a cell each")
+_LONGEST_BLANK_S = 2.0
 _REGULAR_ROWS, _PAUSE_ROWS, _PAUSE_SHARE = 20, 10, 0.002
 
 
@@ -35,6 +36,7 @@ def read_load(path: Path, positive: str | None, columns: Mapping[str, str], unit
     known = ~np.isnan(values)
     if not known.any() or log.time_s[:-1][known][0] >= log.time_s[-1]:
         raise InputError(f"{log.name} needs a row with a value, and a last row that gives the time of its end.")
+    _refuse_long_blanks(log.name, log.time_s, values)
     time_s, values = np.r_[log.time_s[:-1][known], log.time_s[-1]], values[known]
 
     notes = [note for each in log.warnings if not _NOT_PLAYED.search(note := each.removeprefix(f"{log.name}: "))]
@@ -45,6 +47,18 @@ def read_load(path: Path, positive: str | None, columns: Mapping[str, str], unit
     if ASSUMED in log.metadata["sign"]:
         assumptions.append(f"a positive value in {path.name} is taken for discharge. {_STATE_THE_SIGN}")
     return Load(time_s, values, Mode.POWER if by_power else Mode.CURRENT, tuple(assumptions))
+
+
+def _refuse_long_blanks(name: str, time_s: Floats, values: Floats) -> None:
+    """A slow channel has blank rows between its values. More than that is no reason to hold a load."""
+    rows = np.r_[np.flatnonzero(~np.isnan(values)), len(values)]
+    held_s = np.diff(time_s[rows])
+    longest_s = max(_LONGEST_BLANK_S, 3 * float(np.percentile(held_s, 25, method="lower")))
+    if len(long := np.flatnonzero((np.diff(rows) > 1) & (held_s > longest_s) & (values[rows[:-1]] != 0))):
+        raise InputError(
+            f"{name} has no value for {held_s[long[0]]:.6g} s after {time_s[rows[long[0]]] - time_s[0]:.6g} s, so the "
+            "load before would be held. Fill those rows in, or delete them if that is meant."
+        )
 
 
 def _pauses(time_s: Floats, values: Floats, unit: str) -> Iterator[str]:
@@ -67,6 +81,7 @@ def _for_a_step(message: str) -> str:
     """The log reader's advice names flags, and a step has words for them."""
     if "(--positive" in message:
         return re.sub(r"(?:If it is unsigned|Say which it is).*", _STATE_THE_SIGN, message)
+    message = re.sub(r"name the column that tells charge from discharge .*?one\.", "give it a sign.", message)
     message = re.sub(r" For a CAN log, .*", "", message)
     message = re.sub(r"--column (\w+)=(\w+)", r'with \1 "\2"', message)
     message = re.sub(r"--unit (\w+)=(\w+)", r"with \1 in \2", message).replace("(--unit)", "(with QUANTITY in UNIT)")

@@ -18,6 +18,11 @@ _FEWEST_FOR_SPREAD = 8
 _SIGMAS = 3.0  # how far a cell must lie from the median, in its own uncertainty and in the pack's spread
 # The least differences that are worth naming.
 _CAPACITY, _RESISTANCE, _SOC, _SOC_PER_DAY = 0.025, 0.2, 0.02, 0.005
+_LARGEST_USUAL_OFFSET_A = 2.5  # for one cell, however large. A house's base load is often more
+_LARGE_OFFSET = (
+    "The default estimator takes {:.1f} A of the current for the sensor's offset. If that is a real, steady load, its "
+    "SOC and health will be wrong. Then use --set default.rest_chance=0."
+)
 
 
 class Outlier(TypedDict):
@@ -30,7 +35,7 @@ class Outlier(TypedDict):
 
 class Diagnosis:
     def __init__(self, cell: Cell, bench: BenchInfo, health: Health) -> None:
-        self._health = health
+        self._health, self._parallel, self._told_offset = health, bench.parallel, False
         comparable = bench.series >= FEWEST_CELLS and bench.measures_each_cell
         self._differences = Differences(cell, bench.series) if comparable else None
         self._due_s = math.nan
@@ -54,6 +59,9 @@ class Diagnosis:
         if time_s < self._due_s:
             return
         self._due_s = time_s + _EVERY_S
+        if not self._told_offset and abs(offset_a := self._health.current_offset_a()) > _LARGEST_USUAL_OFFSET_A:
+            self._told_offset = True
+            events.append({"kind": "alert", "message": _LARGE_OFFSET.format(offset_a * self._parallel)})
         # A difference in charge is the `imbalance` rule's to warn of.
         found = {
             (each["cell"], each["quantity"]): each["message"]

@@ -58,7 +58,8 @@ class StateStore:
         self._cell, self._bench, self._estimation, self._health = cell, bench, estimation, health
         self._soc = self._drop_v = np.full(bench.series, math.nan)  # as saved; a checked cell's SOC becomes NaN
         self._saved_health: Mapping[str, Any] = {}
-        self._unwatched_s = self._saved_current_a = 0.0  # the time is of a pack that others may have used meanwhile
+        self._saved_at = self._saved_current_a = 0.0
+        self._unwatched_s = 0.0  # of a pack that others may have used meanwhile, until its first sample
         self.checking = False
 
     @cached_property
@@ -73,8 +74,9 @@ class StateStore:
             "cell": self._cell.name,
             "series": self._bench.series,
             "model": self._model,
-            "saved_at": time.time(),
-            "current_a": self._current_a(),
+            # A start that has heard nothing yet has not ended the time away.
+            "saved_at": self._saved_at if self._unwatched_s else time.time(),
+            "current_a": self._saved_current_a if self._unwatched_s else self._current_a(),
             "soc": [soc if math.isfinite(soc) else None for soc in estimate.soc.tolist()],
             "drop_v": self._health.drops_v().tolist(),
             "health": self._health.state(),
@@ -104,7 +106,7 @@ class StateStore:
         # A new simulation starts from rest. Real cells have rested meanwhile, unless `check` finds them in use.
         rested_s = max(time.time() - saved.saved_at, 0.0) if self._bench.real else _RESTED_S
         self._unwatched_s = rested_s if self._bench.real and not self._bench.actuator else 0.0
-        self._saved_current_a = saved.current_a
+        self._saved_at, self._saved_current_a = saved.saved_at, saved.current_a
         events = self._protection.restore_trips(saved.trips)
         for name, group in estimation.groups.items():
             try:

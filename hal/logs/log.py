@@ -67,9 +67,11 @@ class Log:
 
     def _array(self, key: str, given: Any) -> Floats:
         try:
-            values = np.asarray(given, dtype=float)
+            raw, values = np.asarray(given), np.asarray(given, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{self.name}: {key} must be numbers, not {given!r:.60}.") from None
+        if {raw.dtype.kind, getattr(getattr(given, "dtype", None), "kind", "")} & {"m", "M"}:  # as floats, ticks
+            raise InputError(f"{self.name}: {key} must be seconds, not dates or durations. Use total_seconds().")
         shape, flat = values.shape, key in _FLAT
         if values.ndim == 1 and not flat:
             values = values[:, None]

@@ -28,6 +28,8 @@ class Scales:
         if role in self.stated and not column.suffixed:
             unit, why, factor = unit_of(role, self.stated[role]), "as stated", factor_of(self.stated[role])
         elif unit := unit_of(role, column.unit):
+            if unit == "mW" and column.heading.isupper():
+                raise _unclear(column, role, "may be in mW or in MW")
             why, factor = "by each value's own" if column.suffixed else "by its heading", factor_of(column.unit)
         elif column.unit and role != "temperature":
             raise InputError(

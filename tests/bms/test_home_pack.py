@@ -49,6 +49,25 @@ def test_the_charge_that_flowed_during_a_restart_is_within_the_soc_band(away_s, 
     assert (abs(error) < 2 * std, std < most_std, alerts(manager)) == (True, True, "")
 
 
+def test_a_start_that_hears_nothing_does_not_hide_the_time_away():
+    before, silent, after = (bms.PackManager(LFP, WATCHED) for _ in range(3))
+    readings = np.arange(0, 60, 10.0), np.full(6, 9.0), np.full(6, 3.3)
+    watch(before, *readings)
+    state = before.state()
+    silent.restore(state | {"saved_at": state["saved_at"] - 4 * 3600})
+    watch(silent, readings[0], np.full(6, np.nan), np.full(6, np.nan))
+    after.restore(silent.state())
+    watch(after, *readings)
+    assert "its current was not measured for 4 h" in alerts(after)
+
+
+@pytest.mark.parametrize(("reading_a", "told"), [(6.3, 1), (0.5, 0)])
+def test_amperes_that_are_taken_for_the_sensors_offset_are_warned_of_once(reading_a, told):
+    time_s, manager = np.arange(0, 20_000, 10.0), bms.PackManager(LFP, WATCHED)
+    watch(manager, time_s, np.full(len(time_s), reading_a), np.full(len(time_s), LFP.ocv_v(0.1)))
+    assert alerts(manager).count("default.rest_chance=0") == told
+
+
 def test_after_hours_away_only_an_idle_pack_keeps_its_soc():
     assert "its current was not measured for 3 h" in alerts(restarted(3 * 3600, 10.0)[0])
     manager, error, std = restarted(3 * 3600, 0.0)

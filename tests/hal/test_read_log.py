@@ -291,3 +291,9 @@ def test_a_current_logged_at_its_steps_end_does_not_run_on_into_the_rest(cli):
     summary = cli("replay", "log.csv", "--cell", "nca-18650", "--json").json
     assert summary["discharged_ah"] == pytest.approx(3 * 60 / 3600, rel=1e-3)
     assert "no row at their start" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize("unit", ["timedelta64[ms]", "datetime64[ns]"])
+def test_a_log_is_not_made_from_dates_or_durations(unit):
+    with pytest.raises(InputError, match="must be seconds"):
+        hal.Log("a", np.arange(3).astype(unit), [1, 1, 1], [3.7] * 3)

@@ -178,7 +178,7 @@ def test_a_reaction_is_timed_from_the_fault_that_it_names():
     result = simulate(script, bench={"series": 2}, scenario={"checks": checks, "on_trip": "continue"})
     assert [tuple(check.values()) for check in result.summary["checks"]] == [
         ("stale-voltage trips within 4 s of the dropout fault", True, "it did after 3 s"),
-        ("stale-voltage trips within 4 s of fault 3", True, "it did after 3 s"),
+        ("stale-voltage trips within 4 s of fault 3", True, "it did after 3 s, and also at 25 s, before that fault"),
         ("stale-voltage trips within 4 s of fault 1", False, "it did after 23 s"),
         ("stale-voltage trips within 4 s of the stuck fault", False, "the stuck fault was never injected"),
         ("stale-voltage trips within 4 s of fault 4", False, "fault 4 was never injected"),

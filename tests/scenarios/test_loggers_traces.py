@@ -110,6 +110,23 @@ def test_a_loggers_pause_under_load_is_warned_of_and_a_tables_long_row_is_not():
     assert follow().assumptions == ()
 
 
+@pytest.mark.parametrize(
+    ("text", "error"),
+    [
+        (
+            "Time (s),Current (A)\n0,1\n1,20\n" + "".join(f"{n},\n" for n in range(2, 60)) + "60,0\n",
+            "no value for 59 s",
+        ),
+        ("TIME (S),POWER (MW)\n0,1\n1,2\n2,0\n", "in mW or in MW"),
+    ],
+    ids=["blanks", "capitals"],
+)
+def test_a_load_that_would_be_a_guess_is_refused(text, error):
+    Path("lap.csv").write_text(text)
+    with pytest.raises(InputError, match=error):
+        follow()
+
+
 def test_a_clock_that_starts_again_is_warned_of():
     rows = [f"{n % 50 / 10},{n}" for n in range(100)]
     Path("lap.csv").write_text("\n".join(["Time (s),Power (kW)", *rows]) + "\n")

@@ -46,16 +46,20 @@ def test_no_cell_of_a_healthy_pack_is_named(name, period_s):
     assert (named(summary, "capacity", "resistance", "self-discharge"), summary["warnings"]) == ([], [])
 
 
-def test_a_cell_that_discharges_itself_is_named_with_its_rate():
+@pytest.mark.parametrize("period_s", [30])  # benchmarks/campaigns.py has 10 s, here and below
+def test_a_cell_that_discharges_itself_is_named_with_its_rate(period_s):
     fault = {"kind": "self-discharge", "cell": 3, "current": "2 mA"}  # 48 mAh a day, of 2 Ah
-    summary = simulate(["Rest for 48 h"], bench={"series": 4, "period_s": 30}, scenario={"faults": [fault]}).summary
+    summary = simulate(
+        ["Rest for 48 h"], bench={"series": 4, "period_s": period_s}, scenario={"faults": [fault]}
+    ).summary
     (found,) = (each for each in summary["outliers"] if each["quantity"] != "charge")
     rate = re.fullmatch(r"Cell 3 loses about (.*) points of SOC a day more than the median cell\.", found["message"])
     assert float(rate[1]) == pytest.approx(2.4, rel=0.1)
 
 
-def test_a_cell_that_is_only_lower_or_is_being_bled_is_not_called_faulty():
-    bench = {"cells": {"soc": [0.6, 0.55, 0.6, 0.7, 0.6]}, "period_s": 30, "bleed_a": "20 mA", **ALIKE}
+@pytest.mark.parametrize("period_s", [30])
+def test_a_cell_that_is_only_lower_or_is_being_bled_is_not_called_faulty(period_s):
+    bench = {"cells": {"soc": [0.6, 0.55, 0.6, 0.7, 0.6]}, "period_s": period_s, "bleed_a": "20 mA", **ALIKE}
     summary = simulate(["Rest for 24 h"], bench=bench, pack={"balancing": {"by": "voltage"}}).summary
     assert named(summary, "capacity", "resistance", "self-discharge") == []
 
