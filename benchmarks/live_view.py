@@ -1,4 +1,4 @@
-"""The live view after a minute and after a week of 96 cells, and how soon a page shows a new sample.
+"""The live view after a minute, an hour and a week of 96 cells, and how soon a page shows a new sample.
 
 It needs playwright and Chromium, Linux, and 3 GB of disk. Exits 1 if a target is missed.
 """
@@ -105,11 +105,12 @@ def watch(browser, record):
 def main():
     with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
-        minute, week = Record(Path(scratch, "minute"), 60), Record(Path(scratch, "week"), WEEK_S)
-        opened_s = np.min([[opening_s(browser, each) for each in (minute, week)] for _ in range(3)], axis=0)
+        minute, hour, week = (Record(Path(scratch, str(seconds)), seconds) for seconds in (60, 3600, WEEK_S))
+        opened_s = np.min([[opening_s(browser, each) for each in (minute, hour, week)] for _ in range(5)], axis=0)
         read_s, late_s, (server, page) = watch(browser, week)
         rows = [
-            ["Opening after a minute, then a week, s", *opened_s],
+            ["Opening after a minute, then a week, s", opened_s[0], opened_s[2]],
+            ["After an hour, when the plots are as full as they get, s", opened_s[1], ""],
             [f"Reading all {week.path.stat().st_size / 1e9:.1f} GB, s", read_s, ""],
             ["From a row on disk to the plot: median and longest, s", np.median(late_s), max(late_s)],
             [f"The server's memory after {WATCHED_S // 3} and {WATCHED_S} updates, MB", *server],
@@ -118,7 +119,8 @@ def main():
     table("The live view of 96 cells", ["What", "", ""], rows)
     return all(
         [
-            claim("a week opens in 1.25 times a minute's time", opened_s[1] < 1.25 * opened_s[0]),
+            claim("a week opens in 1.5 times a minute's time", opened_s[2] < 1.5 * opened_s[0]),
+            claim("and in 1.15 times an hour's", opened_s[2] < 1.15 * opened_s[1]),
             claim("a sample is drawn before the next one comes", max(late_s) < 1),
             claim("neither side's memory grows by a tenth", max(server[1] / server[0], page[1] / page[0]) < 1.1),
         ]

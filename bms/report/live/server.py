@@ -25,6 +25,7 @@ from bms.report.live.view import View
 from bms.report.page import TEMPLATES, pages
 
 _REFRESH_S = 0.2
+_OPENING_S = 3.0  # left to the first page, before the rest of a long record is read
 _LAST_LOOK_S = 2.0  # that an open page is given to fetch the end of the run
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
 
@@ -80,12 +81,14 @@ class Server:
         following.cancel()
 
     async def _follow(self) -> None:
+        opened_s = time.monotonic() + _OPENING_S
         try:
             while self._wanted():
                 self._view.refresh()
                 began_s = time.monotonic()
+                busy = began_s > opened_s and self._view.take_unread()
                 # A long record takes half of one core at most, since the run may need the rest.
-                await asyncio.sleep(time.monotonic() - began_s if self._view.take_unread() else _REFRESH_S)
+                await asyncio.sleep(time.monotonic() - began_s if busy else _REFRESH_S)
             if time.monotonic() - self._asked_s < _LAST_LOOK_S:
                 await asyncio.sleep(_LAST_LOOK_S)
         finally:
