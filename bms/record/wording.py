@@ -12,7 +12,7 @@ Summary = Mapping[str, Any]
 Health = Mapping[str, Any]  # as a summary has it
 
 _POOR_MODEL_MV, _MOST_FIGURES = 60.0, 40
-_MOST_SOC_STD = 0.1  # with more, ±3σ covers over half of the range
+MOST_SOC_STD = 0.1  # with more, ±3σ covers over half of the range
 _MOST_HEALTH_STD = 0.1
 NOT_KNOWN, TOO_LITTLE_DATA = "not yet known", "too little data"
 _ALIKE_V = 0.005  # voltage sensors differ by about this
@@ -67,7 +67,7 @@ def _widest(stds: Iterable[float | None]) -> float:
 
 def soc_is_known(stds: Iterable[float | None]) -> bool:
     """`stds` are the cells'. Any of them may be the first to be empty, so the widest stands for the pack."""
-    return not _widest(stds) > _MOST_SOC_STD
+    return not _widest(stds) > MOST_SOC_STD
 
 
 def soc_text(soc: float | None, stds: Iterable[float | None]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bms.record.table import Block
-from bms.record.wording import Summary, Table
+from bms.record.wording import MOST_SOC_STD, Summary, Table
 from bms.report.figure import ALARM, COLOURS, DASHES, GREY, INK, TIME_UNITS_S, Figure, style, time_unit
 from bms.report.thinning import Line, Spans
 from cells.support.arrays import Floats, Ints
@@ -104,7 +104,9 @@ class RunFigure:
             if name in block:
                 self._add_lines(name, at, (100 if name == "soc_ref" else 1) * block[name])
         if others := block.keys() & {"board_soc", "dut_soc"}:  # those are the whole pack's, so ours is drawn too
-            for name in ("pack_soc", *others):
+            unknown = (block[f"soc_std_{self._estimators[0]}"] > MOST_SOC_STD).any(axis=1, keepdims=True)
+            self._add_lines("pack_soc", at, np.where(unknown, np.nan, 100 * block["pack_soc"]))  # it has no band
+            for name in others:
                 self._add_lines(name, at, 100 * block[name])
         for name in self._estimators:
             soc, spread = 100 * block[f"soc_est_{name}"], 300 * block[f"soc_std_{name}"]
