@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bms.cli.terminal import out, say, show
-from bms.record.folder import SAMPLES, SUMMARY, read_summary, to_json
+from bms.record.folder import SAMPLES, SUMMARY, read_summary, records_in, to_json
 from bms.report.fit import conclusions, fit_page, tables
 from cells import Fit, InputError, load
 from hal import Log, read_log
@@ -35,7 +35,7 @@ def read_service_logs(paths: Sequence[Path], reading: Mapping[str, Any]) -> tupl
             recorded = path.name == SAMPLES and path.with_name(SUMMARY).is_file()
             logs[path.resolve()] = _as_recorded(log, path.parent) if recorded else log
             continue
-        folders = [each for each in (path, *sorted(path.glob("monitor-[0-9]*"))) if (each / SUMMARY).is_file()]
+        folders = [each for each in records_in(path) if (each / SUMMARY).is_file()]
         found, failures = {}, []
         for folder in folders or [path]:
             try:

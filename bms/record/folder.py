@@ -37,10 +37,15 @@ def fresh_folder(name: str, parent: Path = Path("runs")) -> Path:
     return next(path for n in count(1) if not (path := parent / (stem if n == 1 else f"{stem}-{n}")).exists())
 
 
+def records_in(folder: Path) -> list[Path]:
+    """The folder itself, and those that a monitor has made inside it at its restarts. Any may have no record yet."""
+    return [folder, *sorted(folder.glob("monitor-[0-9]*"))]
+
+
 def latest_record(folder: Path) -> Path:
-    """The folder itself, or the last of those that a monitor has made inside it at its restarts."""
+    """The last of `records_in` it."""
     written_s = {}
-    for each in (folder, *folder.glob("monitor-[0-9]*")):
+    for each in records_in(folder):
         with suppress(OSError):  # by the files, since a name has the local time, which may go back
             written_s[each] = (each / SUMMARY).stat().st_mtime_ns
     return max(written_s, key=lambda each: (each != folder, written_s[each]), default=folder)

@@ -17,6 +17,7 @@ from pathlib import Path
 import cells
 import estimators
 import hal
+from bms.child import start_module
 from cells.support.jit import on_cache_miss
 
 _PATIENCE_S = 30.0  # after this process has done its own, longer part
@@ -51,8 +52,4 @@ def _has_a_core_to_spare() -> bool:
 
 
 def _start_process(job: Path) -> subprocess.Popen[bytes]:
-    # It imports what we import, and never the user's main module.
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    words = [sys.executable, "-P", "-m", "bms.runtime.precompile_process", str(job)]
-    silent = subprocess.DEVNULL
-    return subprocess.Popen(words, stdin=subprocess.PIPE, stdout=silent, stderr=silent, env=environment)
+    return start_module("bms.runtime.precompile_process", job, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bms.record.folder import require_unused, to_json
+from bms.record.line_file import whole_lines_end
 from cells import InputError
 from cells.support.files import read_text, write_atomically
 
@@ -28,8 +29,7 @@ class Journal:
                 "were changed. Name a new folder (--out)."
             )
         with self._path.open("a+b") as file:  # a kill may have left half a line
-            file.seek(0)
-            file.truncate(sum(len(line) for line in file if line.endswith(b"\n")))
+            file.truncate(whole_lines_end(file))
 
     def finished(self) -> set[int]:
         """A case that ended in an error is tried again."""

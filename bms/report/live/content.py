@@ -65,7 +65,7 @@ def begun(folder: Path, summary: Summary, status: Summary, record: Record | None
 
 
 def _say_how_it_goes(page: Page, summary: Summary, record: Record, readings: Readings) -> None:
-    at, bench, rules = wording.clock(record.whole.figure.duration_s), summary["bench"], []
+    at, bench = wording.clock(record.whole.figure.duration_s), summary["bench"]
     if "trips" in summary:
         rules = wording.faults_in_force(summary["trips"], summary["warning_rules"])
         faults = f" Faults: {', '.join(rules)}." * bool(rules)

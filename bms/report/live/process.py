@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bms.child import start_module
 from bms.record.folder import latest_record, summary_stamp
 from bms.report.live.listening import LOOPBACK, listen
 from cells.support.errors import InputError
@@ -18,12 +19,10 @@ _PATIENCE_S = 5.0
 @contextmanager
 def live_view(folder: Path) -> Iterator[str]:
     """Gives the URL. On leaving, a page that is open gets a moment to fetch how the run ended."""
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, str(folder)],
-        stdin=subprocess.PIPE,
+    with start_module(
+        __name__,
+        folder,
         stdout=subprocess.PIPE,
-        env=environment,
         text=True,
         # Ctrl-C is for the run alone.
         start_new_session=True,

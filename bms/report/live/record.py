@@ -66,7 +66,7 @@ class Record:
     """It begins with the first sample."""
 
     def __init__(self, folder: Path, summary: Summary, samples: SampleFile) -> None:
-        self.folder, self.summary, self.samples = folder, summary, samples
+        self.summary, self.samples = summary, samples
         self.origin_s, self.latest = samples.time_at(samples.start), LatestRow(samples)
         self.events, self.damaged = EventFile(folder / EVENTS), set[str]()  # the names of such files
         self.whole, self._windows = Window(self, Interval()), dict[Interval, Window]()
